@@ -1,0 +1,171 @@
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"math"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// farewellPatience is how long a closing TCP link waits for the peer to read the reason.
+const farewellPatience = 500 * time.Millisecond
+
+// Handler takes each frame, with its body if it has one. It runs on the link's only reader, so it must not block. It
+// owns the body, and must close it.
+type Handler func(m *protocol.Message, body *BodyReader)
+
+// Conn is one link. Whoever gets one must call Run or Discard, which release it.
+type Conn struct {
+	carrier   carrier
+	transport Transport
+	alpn      string
+
+	ctx    context.Context // ends, with the first reason, when the link does
+	cancel context.CancelCauseFunc
+
+	frameLimit atomic.Int64
+	outbox     outbox
+	inbound    inboundBodies
+	pulse      pulse
+}
+
+func newConn(carrier carrier, transport Transport) *Conn {
+	c := &Conn{carrier: carrier, transport: transport, alpn: carrier.tlsState().NegotiatedProtocol}
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.outbox.wake = make(chan struct{}, 1)
+	c.frameLimit.Store(math.MaxInt32)
+	return c
+}
+
+// Transport returns what carries the link.
+func (c *Conn) Transport() Transport { return c.transport }
+
+// IsQconn reports whether the peer speaks the plain qconn wire.
+func (c *Conn) IsQconn() bool { return c.alpn == protocol.ALPNQconn }
+
+// TLS returns the result of the handshake.
+func (c *Conn) TLS() tls.ConnectionState { return c.carrier.tlsState() }
+
+// RemoteAddr returns the peer's address, which can change when a NAT does.
+func (c *Conn) RemoteAddr() net.Addr { return c.carrier.remoteAddr() }
+
+// SetFrameLimit sets the largest frame that the peer may send. It holds at once, also for a frame half read.
+func (c *Conn) SetFrameLimit(size int) { c.frameLimit.Store(int64(size)) }
+
+// Context ends when the link does. Its cause is the first reason: a *CloseError, or the transport's error.
+func (c *Conn) Context() context.Context { return c.ctx }
+
+// Close ends the link and tells the peer why. It does not block, and frames that are still queued may be lost.
+func (c *Conn) Close(reason Reason, text string) {
+	c.cancel(&CloseError{Reason: reason, Text: text})
+}
+
+// Discard releases a link on which Run was never called.
+func (c *Conn) Discard() {
+	c.Close(ReasonDone, "unused")
+	c.carrier.close(&CloseError{Text: "unused"})
+}
+
+// Run passes frames to handle until the link ends, and returns the cause of its Context.
+func (c *Conn) Run(handle Handler) error {
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	defer c.pulse.stop()
+	defer c.inbound.closeAll()
+
+	// On TCP the reason travels as a frame, so a link that is closed at once still needs its first stream.
+	lingering, stopLingering := context.WithCancel(context.Background())
+	defer stopLingering()
+	tasks.Go(func() { c.acceptBodies(&tasks) })
+	tasks.Go(func() {
+		defer stopLingering()
+		stream, err := c.carrier.control(lingering)
+		if err != nil {
+			c.fail(err)
+			return
+		}
+		tasks.Go(func() { c.write(lingering, stream) })
+		c.fail(c.read(stream, handle))
+		if c.owesFarewell() {
+			_, _ = io.Copy(io.Discard, stream) // until the peer hangs up, which shows that it has read the reason
+		}
+	})
+
+	<-c.ctx.Done()
+	if c.owesFarewell() {
+		c.outbox.replace(c.reason().frame(), c.alpn)
+		select {
+		case <-lingering.Done():
+		case <-time.After(farewellPatience):
+		}
+	}
+	c.carrier.close(c.reason())
+	return context.Cause(c.ctx)
+}
+
+func (c *Conn) read(stream io.Reader, handle Handler) error {
+	frames := protocol.NewFrameReader(heardReader{stream, &c.pulse}, func() int { return int(c.frameLimit.Load()) })
+	for {
+		frame, err := frames.Next()
+		switch {
+		case c.ctx.Err() != nil:
+			return nil
+		case errors.Is(err, protocol.ErrFrameTooLarge):
+			return &CloseError{Reason: ReasonTooLarge, Text: err.Error()}
+		case errors.Is(err, protocol.ErrMalformedFrame):
+			return &CloseError{Reason: ReasonMalformed, Text: err.Error()}
+		case err != nil:
+			return err
+		}
+		m, err := protocol.Decode(frame, c.alpn)
+		if err != nil {
+			return &CloseError{Reason: ReasonMalformed, Text: "malformed frame: a field has the wrong type, or comes twice"}
+		}
+		if err := c.dispatch(m, handle); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
+	switch {
+	case m.Signal == protocol.SignalClose:
+		return &CloseError{Reason: Reason(m.ID), Text: m.Error, Remote: true}
+	case m.Signal == protocol.SignalPing:
+		c.Signal(0, protocol.SignalPong)
+	case m.Signal == protocol.SignalPong:
+	case m.Body == 0:
+		handle(m, nil)
+	default:
+		body, err := c.inbound.announce(m.Body)
+		if err != nil {
+			return err
+		}
+		handle(m, body)
+	}
+	return nil
+}
+
+func (c *Conn) fail(err error) {
+	if _, stated := errors.AsType[*CloseError](err); !stated && err != nil {
+		err = c.carrier.explain(err)
+	}
+	c.cancel(err)
+}
+
+// reason returns what to tell the peer about a link that has ended.
+func (c *Conn) reason() *CloseError {
+	if reason, ok := errors.AsType[*CloseError](context.Cause(c.ctx)); ok {
+		return reason
+	}
+	return &CloseError{Reason: ReasonDone, Text: "closed", Remote: true}
+}
+
+func (c *Conn) owesFarewell() bool { return c.transport == TCP && !c.reason().Remote }

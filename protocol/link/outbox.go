@@ -1,0 +1,125 @@
+package link
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"runtime"
+	"sync"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	// stalledBacklog closes a link. Callers stop sending requests and payloads far below it, so only a peer that asks
+	// for replies and never reads them gets here.
+	stalledBacklog = 4 * protocol.MaxQueuedBytes
+	// keptBuffer is the largest buffer that is used again, so that a burst leaves no lasting cost.
+	keptBuffer = 128 << 10
+)
+
+// outbox gathers frames while the writer is busy. There is no flush timer: the writer takes whatever has gathered.
+type outbox struct {
+	wake chan struct{}
+
+	mu       sync.Mutex
+	gathered bytes.Buffer
+	writing  int // bytes that the writer holds
+	lastBody uint64
+}
+
+// Send queues a frame and never blocks. It fails only if the link has ended, and then nothing was sent.
+func (c *Conn) Send(m *protocol.Message) error {
+	_, err := c.enqueue(m, false)
+	return err
+}
+
+// SendWithBody is Send for a frame whose payload continues on a stream. The writer must be closed or aborted.
+func (c *Conn) SendWithBody(m *protocol.Message) (*BodyWriter, error) {
+	number, err := c.enqueue(m, true)
+	if err != nil {
+		return nil, err
+	}
+	w := &BodyWriter{carrier: c.carrier, number: number}
+	w.ctx, w.cancel = context.WithCancel(c.ctx)
+	return w, nil
+}
+
+// Signal sends an ack with a signal, or a plain one for signal 0. On a link that has ended it does nothing.
+func (c *Conn) Signal(id uint64, signal protocol.Signal) {
+	_ = c.Send(&protocol.Message{ID: id, Action: protocol.ActionAck, Signal: signal})
+}
+
+// Backlog returns the bytes that are queued and not yet taken by the transport.
+func (c *Conn) Backlog() int {
+	c.outbox.mu.Lock()
+	defer c.outbox.mu.Unlock()
+	return c.outbox.gathered.Len() + c.outbox.writing
+}
+
+func (c *Conn) enqueue(m *protocol.Message, withBody bool) (uint64, error) {
+	o := &c.outbox
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.gathered.Len() > stalledBacklog+int(min(c.frameLimit.Load(), 1<<30)) {
+		c.Close(ReasonStalled, "too much is queued for a peer that does not read")
+	}
+	if c.ctx.Err() != nil {
+		return 0, context.Cause(c.ctx)
+	}
+	if m.Body = 0; withBody {
+		o.lastBody++
+		m.Body = o.lastBody
+	}
+	return m.Body, o.add(m, c.alpn)
+}
+
+func (o *outbox) add(m *protocol.Message, alpn string) error {
+	before := o.gathered.Len()
+	if err := protocol.Encode(&o.gathered, m, alpn); err != nil {
+		o.gathered.Truncate(before)
+		return err
+	}
+	if before == 0 {
+		select {
+		case o.wake <- struct{}{}:
+		default:
+		}
+	}
+	return nil
+}
+
+// replace drops what has gathered in favour of one last frame.
+func (o *outbox) replace(m *protocol.Message, alpn string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.gathered.Reset()
+	_ = o.add(m, alpn)
+}
+
+func (c *Conn) write(ctx context.Context, stream io.Writer) {
+	o := &c.outbox
+	var batch bytes.Buffer
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-o.wake:
+		}
+		runtime.Gosched() // senders that are ready to run join this batch
+		o.mu.Lock()
+		batch, o.gathered = o.gathered, batch
+		o.writing = batch.Len()
+		o.mu.Unlock()
+
+		if _, err := stream.Write(batch.Bytes()); err != nil {
+			return // the reader meets the same fault, after any reason that the peer sent
+		}
+		if batch.Reset(); batch.Cap() > keptBuffer {
+			batch = bytes.Buffer{}
+		}
+		o.mu.Lock()
+		o.writing = 0
+		o.mu.Unlock()
+	}
+}

@@ -1,0 +1,105 @@
+package link
+
+import (
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	// heartbeatPadding makes a heartbeat large enough to draw a stateless reset from a restarted broker.
+	heartbeatPadding = 48
+
+	// A link is checked twice in each interval, and is dead after this many checks in silence: two to two and a half
+	// intervals. With the defaults that comes before a call's timeout, so the caller learns the real cause.
+	silentChecks = 4
+	// minSilence keeps a short interval from turning a busy processor into a dead link.
+	minSilence = 2 * time.Second
+)
+
+// pulse notices a peer that has gone silent.
+type pulse struct {
+	heard atomic.Bool
+
+	mu      sync.Mutex
+	timer   *time.Timer
+	stopped bool
+}
+
+// heardReader counts any byte as a sign of life, since a heartbeat may wait behind a large frame.
+type heardReader struct {
+	io.Reader
+	pulse *pulse
+}
+
+func (r heardReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	r.pulse.heard.Store(true)
+	return n, err
+}
+
+// SendHeartbeats pings the peer every interval, and closes the link when nothing comes back.
+func (c *Conn) SendHeartbeats(interval time.Duration) { c.monitor(interval, true) }
+
+// ExpectHeartbeats closes the link when a peer that should ping every interval goes silent.
+func (c *Conn) ExpectHeartbeats(interval time.Duration) { c.monitor(interval, false) }
+
+// Answers pings the peer and reports whether anything comes from it within the patience.
+func (c *Conn) Answers(patience time.Duration) bool {
+	// What was sent before the question must not count as its answer, so the first sign of life is not enough.
+	const step = 20 * time.Millisecond
+	signs := 0
+	for waited := time.Duration(0); waited < patience && c.ctx.Err() == nil; waited += step {
+		if waited == 0 || c.pulse.heard.Load() {
+			if signs++; signs > 2 {
+				return true
+			}
+			c.pulse.heard.Store(false)
+			c.ping()
+		}
+		time.Sleep(step)
+	}
+	return false
+}
+
+func (c *Conn) ping() {
+	_ = c.Send(&protocol.Message{Action: protocol.ActionAck, Signal: protocol.SignalPing, Payload: make([]byte, heartbeatPadding)})
+}
+
+func (c *Conn) monitor(interval time.Duration, ping bool) {
+	p, step := &c.pulse, interval/2
+	patience := max(silentChecks, int(minSilence/step))
+	checks, silent := 0, 0
+	check := func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if silent++; p.heard.Swap(false) {
+			silent = 0
+		}
+		if silent >= patience {
+			c.Close(ReasonSilent, "no heartbeat for "+(time.Duration(silent)*step).String())
+		}
+		if checks++; ping && checks%2 == 0 {
+			c.ping()
+		}
+		if !p.stopped {
+			p.timer.Reset(step)
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.stopped && p.timer == nil {
+		p.timer = time.AfterFunc(step, check)
+	}
+}
+
+func (p *pulse) stop() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.stopped = true; p.timer != nil {
+		p.timer.Stop()
+	}
+}

@@ -1,0 +1,174 @@
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/yamux"
+)
+
+const (
+	// tcpStreamWindow is fixed, because yamux does not tune it.
+	tcpStreamWindow = 1 << 20
+	// tcpBacklog is how many new streams may wait to be accepted. yamux allocates it for each link.
+	tcpBacklog = 256
+)
+
+// DialTCP runs TLS over socket, which it owns from then on. Success does not mean that the broker took the certificate.
+func DialTCP(ctx context.Context, socket net.Conn, config *tls.Config) (*Conn, error) {
+	return startTCP(ctx, tls.Client(socket, config), true)
+}
+
+func startTCP(ctx context.Context, conn *tls.Conn, client bool) (*Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*HandshakeTimeout)
+	defer cancel()
+	if err := conn.HandshakeContext(ctx); err != nil {
+		_ = conn.NetConn().Close()
+		return nil, err
+	}
+	config := &yamux.Config{
+		AcceptBacklog:          tcpBacklog,
+		KeepAliveInterval:      time.Hour, // off, but must be set: the link has heartbeats of its own
+		ConnectionWriteTimeout: time.Hour, // likewise they, not a slow write, decide that a link is dead
+		MaxStreamWindowSize:    tcpStreamWindow,
+		LogOutput:              io.Discard,
+	}
+	t := &tcpCarrier{conn: conn, client: client, ready: make(chan struct{})}
+	start := yamux.Server
+	if client {
+		start = yamux.Client
+	}
+	var err error
+	if t.session, err = start(tcpSocket{t}, config); err != nil {
+		_ = conn.NetConn().Close()
+		return nil, err
+	}
+	return newConn(t, TCP), nil
+}
+
+type tcpCarrier struct {
+	conn    *tls.Conn
+	session *yamux.Session
+	client  bool
+	ready   chan struct{} // closed once the first stream is taken, so that accept cannot take it for a body
+	readErr atomic.Pointer[error]
+
+	mu      sync.Mutex
+	closed  bool
+	endings sync.WaitGroup
+}
+
+// tcpSocket is the connection as yamux sees it.
+type tcpSocket struct{ *tcpCarrier }
+
+// Read keeps the error, such as a TLS alert, which yamux would report as a plain end.
+func (s tcpSocket) Read(p []byte) (int, error) {
+	n, err := s.conn.Read(p)
+	if err != nil {
+		kept := err
+		s.readErr.CompareAndSwap(nil, &kept)
+	}
+	return n, err
+}
+
+func (s tcpSocket) Write(p []byte) (int, error) { return s.conn.Write(p) }
+
+// Close skips TLS's closing alert, which can block for seconds on a dead path.
+func (s tcpSocket) Close() error { return s.conn.NetConn().Close() }
+
+func (t *tcpCarrier) control(ctx context.Context) (io.ReadWriter, error) {
+	defer close(t.ready)
+	if t.client {
+		return t.session.OpenStream()
+	}
+	return t.session.AcceptStreamWithContext(ctx)
+}
+
+func (t *tcpCarrier) open(context.Context) (sendStream, error) {
+	stream, err := t.session.OpenStream()
+	return &tcpStream{Stream: stream, carrier: t}, err
+}
+
+func (t *tcpCarrier) accept(ctx context.Context) (receiveStream, error) {
+	<-t.ready
+	stream, err := t.session.AcceptStreamWithContext(ctx)
+	if err == nil && t.session.NumStreams() > 2*maxStreams {
+		err = &CloseError{Reason: ReasonBusy, Text: "too many streams"}
+	}
+	return &tcpStream{Stream: stream, carrier: t}, err
+}
+
+func (t *tcpCarrier) explain(err error) error {
+	if cause := t.readErr.Load(); cause != nil && !errors.Is(*cause, net.ErrClosed) {
+		return *cause
+	}
+	return err
+}
+
+func (t *tcpCarrier) close(*CloseError) {
+	_ = t.session.Close()
+	t.mu.Lock()
+	t.closed = true
+	t.mu.Unlock()
+	t.endings.Wait()
+}
+
+func (t *tcpCarrier) tlsState() tls.ConnectionState { return t.conn.ConnectionState() }
+func (t *tcpCarrier) localAddr() net.Addr           { return t.conn.LocalAddr() }
+func (t *tcpCarrier) remoteAddr() net.Addr          { return t.conn.RemoteAddr() }
+
+// tcpStream uses a yamux stream in one direction. yamux has no reset, so the peer sees an abort as an ordinary end;
+// bodies mark their own end, and the frames of the call tell a writer to stop.
+type tcpStream struct {
+	*yamux.Stream
+	carrier *tcpCarrier
+
+	aborted atomic.Bool
+	busy    sync.Mutex // held during a Read or Write, since yamux takes one of each at a time
+}
+
+func (s *tcpStream) Read(p []byte) (int, error) {
+	s.busy.Lock()
+	defer s.busy.Unlock()
+	if s.aborted.Load() {
+		return 0, ErrAborted
+	}
+	n, err := s.Stream.Read(p)
+	if errors.Is(err, io.EOF) && s.carrier.session.IsClosed() {
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}
+
+func (s *tcpStream) Write(p []byte) (int, error) {
+	s.busy.Lock()
+	defer s.busy.Unlock()
+	if s.aborted.Load() {
+		return 0, ErrAborted
+	}
+	return s.Stream.Write(p)
+}
+
+func (s *tcpStream) abort() {
+	t := s.carrier
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s.aborted.Swap(true) || t.closed {
+		return
+	}
+	_ = s.SetDeadline(time.Unix(1, 0))
+	t.endings.Go(func() {
+		s.busy.Lock()
+		_ = s.SetDeadline(time.Time{})
+		s.busy.Unlock()
+		// Unread, the stream's buffer would stay until the peer closes its end too.
+		_ = s.Close()
+		_, _ = io.Copy(io.Discard, s.Stream)
+	})
+}

@@ -1,0 +1,37 @@
+package pki
+
+import (
+	"crypto/x509"
+	"errors"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+const uriScheme = "qmesh"
+
+// brokerURI is the SAN that only brokers get.
+var brokerURI = url.URL{Scheme: uriScheme, Host: "broker"}
+
+// Identity is what a mesh certificate says about its machine. Its URI SAN reads qmesh://machine/ID/COUNTER.
+type Identity struct {
+	ID      string
+	Counter uint64 // rises with each renewal
+	Name    string
+}
+
+func (id Identity) uri() *url.URL {
+	return &url.URL{Scheme: uriScheme, Host: "machine", Path: "/" + id.ID + "/" + strconv.FormatUint(id.Counter, 10)}
+}
+
+// IdentityOf reads a certificate without verifying it.
+func IdentityOf(cert *x509.Certificate) (Identity, error) {
+	for _, uri := range cert.URIs {
+		id, digits, _ := strings.Cut(strings.TrimPrefix(uri.Path, "/"), "/")
+		counter, err := strconv.ParseUint(digits, 10, 63)
+		if uri.Scheme == uriScheme && uri.Host == "machine" && id != "" && err == nil {
+			return Identity{ID: id, Counter: counter, Name: cert.Subject.CommonName}, nil
+		}
+	}
+	return Identity{}, errors.New("the certificate names no machine")
+}

@@ -1,0 +1,106 @@
+package protocol
+
+import "time"
+
+// The system messages that exist under ALPNQmesh alone, each with its payload and reply.
+const (
+	MsgHello         = "hello"          // Hello, Welcome; the first request on a link
+	MsgResolve       = "resolve"        // Resolve, Routes
+	MsgRoutesChanged = "routes-changed" // RoutesChanged, from the broker
+	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
+)
+
+// Revision counts additions to ALPNQmesh that a peer cannot ignore. Two sides work together when each one's Revision
+// is at least the other's MinRevision.
+const (
+	Revision    = 1
+	MinRevision = 1
+)
+
+// Build says which program speaks.
+type Build struct {
+	Version     string `cbor:"1,keyasint"`
+	Revision    uint64 `cbor:"2,keyasint"`
+	MinRevision uint64 `cbor:"3,keyasint"`
+}
+
+// ThisBuild describes the running program, given its version.
+func ThisBuild(version string) Build {
+	return Build{Version: version, Revision: Revision, MinRevision: MinRevision}
+}
+
+// CheckBuilds returns an error that names both versions unless they work together.
+func CheckBuilds(sidecar, broker Build) error {
+	older := "sidecar"
+	switch {
+	case broker.Revision < sidecar.MinRevision:
+		older = "broker"
+	case sidecar.Revision >= broker.MinRevision:
+		return nil
+	}
+	return Errorf(InvalidState, "sidecar %.40q and broker %.40q do not work together: upgrade the %s",
+		sidecar.Version, broker.Version, older)
+}
+
+// Hello opens a link.
+type Hello struct {
+	Build Build `cbor:"1,keyasint"`
+	// Instance is random for each start of a sidecar. It tells a second link of one process from a restart or a clone.
+	Instance      string        `cbor:"2,keyasint"`
+	Keepalive     time.Duration `cbor:"3,keyasint"`
+	AllowUnsealed bool          `cbor:"4,keyasint,omitempty"`
+	// Yield comes from a sidecar that lost to a clone: it wants the link only if no other host has one.
+	Yield bool `cbor:"5,keyasint,omitempty"`
+}
+
+// Welcome is the broker's hello. Only it means that the broker took the certificate.
+type Welcome struct {
+	Build          Build         `cbor:"1,keyasint"`
+	Standing       StateChange   `cbor:"2,keyasint"`
+	Roots          []byte        `cbor:"3,keyasint,omitempty"` // PEM
+	UnixMilli      int64         `cbor:"4,keyasint"`           // the broker's clock, by which certificates end
+	Keepalive      time.Duration `cbor:"5,keyasint"`           // the shorter of the two sides' settings
+	RequestTimeout time.Duration `cbor:"6,keyasint"`
+	MaxFrame       int           `cbor:"7,keyasint"`
+	MaxUnapproved  int           `cbor:"8,keyasint"`
+}
+
+// Resolve asks which devices may serve a call. Without a Role, the broker finds the first that the machine may use.
+type Resolve struct {
+	Target  Target `cbor:"1,keyasint"`
+	Message string `cbor:"2,keyasint"`
+	Role    string `cbor:"3,keyasint,omitempty"`
+}
+
+// Routes answers Resolve with the role to claim and at least one route. It holds until RoutesChanged names its topic.
+type Routes struct {
+	Role   string  `cbor:"1,keyasint,omitempty"`
+	Routes []Route `cbor:"2,keyasint"`
+}
+
+// Route is one device that may serve a call. The device is empty for a qconn client that is called as a machine.
+type Route struct {
+	MachineID string `cbor:"1,keyasint"`
+	Machine   string `cbor:"2,keyasint"`
+	Device    string `cbor:"3,keyasint,omitempty"`
+	Qconn     bool   `cbor:"4,keyasint,omitempty"`
+}
+
+// RoutesChanged withdraws the answers for one Target.Topic, or for all when Topic is empty.
+type RoutesChanged struct {
+	Topic string `cbor:"1,keyasint,omitempty"`
+}
+
+// AdminRequest is an HTTP request to the admin API, made with the rights of the machine that relays it.
+type AdminRequest struct {
+	Method string `cbor:"1,keyasint"`
+	URI    string `cbor:"2,keyasint"`
+	Body   []byte `cbor:"3,keyasint,omitempty"`
+}
+
+// AdminResponse is the head of the answer.
+type AdminResponse struct {
+	Status      int    `cbor:"1,keyasint"`
+	ContentType string `cbor:"2,keyasint,omitempty"`
+	Code        Code   `cbor:"3,keyasint,omitempty"`
+}
