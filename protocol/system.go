@@ -1,6 +1,9 @@
 package protocol
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // State is what a connection may do.
 type State uint8
@@ -87,6 +90,13 @@ type Device struct {
 	Messages []string `cbor:"9,keyasint,omitempty"`
 }
 
+// SameDevices reports whether two lists are equal.
+func SameDevices(a, b []Device) bool {
+	return slices.EqualFunc(a, b, func(a, b Device) bool {
+		return a.Name == b.Name && a.Type == b.Type && slices.Equal(a.Messages, b.Messages)
+	})
+}
+
 // RegisterDevices replaces a machine's devices.
 type RegisterDevices struct {
 	Devices []Device `cbor:"devices"`
@@ -134,4 +144,9 @@ func CheckDeviceLimits(devices []Device) error {
 		return Errorf(TooLarge, "the names of a machine's devices and message types take at most %v", Size(MaxDeviceListSize))
 	}
 	return nil
+}
+
+// String returns the local API's word for s.
+func (s State) String() string {
+	return [...]string{"unknown", "provisioning", "pending", "connected"}[s%4]
 }

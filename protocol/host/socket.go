@@ -138,3 +138,11 @@ func CheckListenAddress(address string) error {
 	}
 	return nil
 }
+
+// Reset closes a connection so that its peer sees a fault and not an orderly end, where the transport can show one.
+func Reset(conn net.Conn) {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	_ = conn.Close()
+}

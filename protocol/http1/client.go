@@ -8,9 +8,9 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// WriteRequest writes req to host, and reports whether any byte went out. Of a request that tunnels it writes the head
-// alone; WriteRaw sends the rest once the server has agreed.
-func (c *Conn) WriteRequest(req *Request, host string) (written bool, err error) {
+// WriteRequest writes req to host as far as it is at hand, and reports whether any byte went out. If a stream follows,
+// rest writes that. Of a request that tunnels, WriteRaw sends the stream once the server has agreed.
+func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, written bool, err error) {
 	buf := heads.Get().(*[]byte)
 	head := append(append(append(append((*buf)[:0], req.Method...), ' '), req.Target...), " HTTP/1.1\r\n"...)
 	head = append(Header(head).Add("Host", host), req.Header...)
@@ -23,13 +23,14 @@ func (c *Conn) WriteRequest(req *Request, host string) (written bool, err error)
 		content = Content{}
 	}
 	if head, err = out.frame(head, req.Header, content, false, true); err != nil {
-		return false, err
+		return nil, false, err
 	}
 	*buf = append(head, "\r\n"...)
-	if err = out.send(buf, content); err != nil {
-		c.closing.Store(true)
+	if err = out.sendFirst(buf, content.Data); err == nil && content.Stream != nil {
+		streaming := out
+		rest = func() error { return streaming.sendRest(content.Stream) }
 	}
-	return out.written, err
+	return rest, out.written, err
 }
 
 // ReadResponse reads the final answer to req, and tells interim the status of each 1xx response before it.

@@ -30,6 +30,8 @@ type Response struct {
 	Header  Header
 	Upgrade string // with the status 101
 	Content
+	// Sent is set on a response that tunnels. It yields once, when the request's direction has ended.
+	Sent <-chan error
 }
 
 // Content is a body: Data, and then whatever Stream yields. Without a Stream it is whole, and can be sent again.

@@ -48,19 +48,25 @@ func (o *outgoing) frame(head []byte, header Header, content Content, sayEmpty, 
 
 // send writes a finished head and the content. A whole message takes one system call.
 func (o *outgoing) send(head *[]byte, content Content) error {
-	err := o.sendFirst(head, content.Data)
-	for err == nil && content.Stream != nil {
-		piece, cause := content.Stream.Next()
-		switch {
-		case errors.Is(cause, io.EOF):
-			return o.finish(content.Stream.Trailer())
-		case cause != nil:
-			err = fmt.Errorf("%w: %w", ErrSource, cause)
-		default:
-			err = o.piece(piece)
+	if err := o.sendFirst(head, content.Data); err != nil || content.Stream == nil {
+		return err
+	}
+	return o.sendRest(content.Stream)
+}
+
+func (o *outgoing) sendRest(stream Stream) error {
+	for {
+		piece, err := stream.Next()
+		if errors.Is(err, io.EOF) {
+			return o.finish(stream.Trailer())
+		}
+		if err != nil {
+			return fmt.Errorf("%w: %w", ErrSource, err)
+		}
+		if err := o.piece(piece); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
 func (o *outgoing) sendFirst(head *[]byte, data []byte) error {

@@ -53,6 +53,9 @@ func (c *Conn) IsQconn() bool { return c.alpn == protocol.ALPNQconn }
 // TLS returns the result of the handshake.
 func (c *Conn) TLS() tls.ConnectionState { return c.carrier.tlsState() }
 
+// LocalAddr returns the address of this side's socket.
+func (c *Conn) LocalAddr() net.Addr { return c.carrier.localAddr() }
+
 // RemoteAddr returns the peer's address, which can change when a NAT does.
 func (c *Conn) RemoteAddr() net.Addr { return c.carrier.remoteAddr() }
 

@@ -1,0 +1,94 @@
+package localapi
+
+import "time"
+
+// Machine is a machine's record on the broker.
+type Machine struct {
+	ID          string       `json:"id"`
+	Name        string       `json:"name"`
+	Fingerprint string       `json:"fingerprint"`
+	Status      string       `json:"status"` // pending, approved, expired or revoked
+	Online      bool         `json:"online"`
+	Roles       []string     `json:"roles"`
+	Messages    []string     `json:"messages"` // the only types that it may handle; empty for no limit
+	Devices     []MeshDevice `json:"devices"`
+	MachineIP   string       `json:"machine_ip"`
+	RemoteIP    string       `json:"remote_ip"`
+	CreatedAt   time.Time    `json:"created_at"`
+	ExpiresAt   time.Time    `json:"expires_at"`
+	// AdminUntil is the end of a temporary authorization.
+	AdminUntil *time.Time `json:"admin_until,omitempty"`
+	// Cloned says that a second host has lately shown this machine's key, or one of its old certificates.
+	Cloned    bool   `json:"cloned"`
+	Version   string `json:"version,omitempty"`   // of its sidecar, while it is online
+	Transport string `json:"transport,omitempty"` // likewise
+}
+
+// MachineList is one page of machines. Like every list, it has a Next to pass as "after" if more follow.
+type MachineList struct {
+	Machines []Machine `json:"machines"`
+	Next     string    `json:"next,omitempty"`
+}
+
+// Approval is the body of POST /v1/admin/machines/{machine}/approve. A nil list keeps what the machine has.
+type Approval struct {
+	Roles    []string `json:"roles,omitzero"`
+	Messages []string `json:"messages,omitzero"`
+	// Replace takes the name over from the machine that holds it, and revokes that one.
+	Replace bool `json:"replace,omitempty"`
+}
+
+// RoleAssignment is the body of PUT /v1/admin/machines/{machine}/roles.
+type RoleAssignment struct {
+	Roles []string `json:"roles"`
+}
+
+// NewProvisionToken is the body of POST /v1/admin/provision-tokens.
+type NewProvisionToken struct {
+	Note string `json:"note,omitempty"`
+}
+
+// ProvisionToken describes a provisioning token. Token and Join are given once, when it is made.
+type ProvisionToken struct {
+	ID        string    `json:"id"`
+	Token     string    `json:"token,omitempty"`
+	Join      string    `json:"join,omitempty"`
+	Note      string    `json:"note"`
+	Source    string    `json:"source"` // config or api
+	Pending   int       `json:"pending"`
+	CreatedAt time.Time `json:"created_at"`
+}
+
+// ProvisionTokenList is one page of provisioning tokens.
+type ProvisionTokenList struct {
+	Tokens []ProvisionToken `json:"tokens"`
+	Next   string           `json:"next,omitempty"`
+}
+
+// AuthToken answers POST /v1/admin/auth-tokens.
+type AuthToken struct {
+	Token     string    `json:"token"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+// AuditEvent is one change or refusal.
+type AuditEvent struct {
+	ID      string    `json:"id"`
+	Time    time.Time `json:"time"`
+	Actor   string    `json:"actor"`
+	ActorID string    `json:"actor_id,omitempty"` // when a machine acted
+	Action  string    `json:"action"`
+	// Machine and MachineID name the machine that the event is about.
+	Machine   string `json:"machine,omitempty"`
+	MachineID string `json:"machine_id,omitempty"`
+	Outcome   string `json:"outcome"` // "ok", or the code of the refusal
+	Detail    string `json:"detail,omitempty"`
+	// Count is how often it happened within the hour from Time.
+	Count int `json:"count"`
+}
+
+// AuditLog is one page of events, the oldest first.
+type AuditLog struct {
+	Events []AuditEvent `json:"events"`
+	Next   string       `json:"next,omitempty"`
+}

@@ -1,0 +1,31 @@
+package localapi
+
+import "github.com/qmesh/qmesh/protocol"
+
+// Device is something on this machine that handles calls. As the body of a PUT it needs no Name.
+type Device struct {
+	Name     string    `json:"name"`
+	Type     string    `json:"type"`
+	Handlers []Handler `json:"handlers"`
+}
+
+// Handler says where calls of one message type go. Without a URL they wait for an app to pull them.
+type Handler struct {
+	Message string `json:"message"`
+	URL     string `json:"url,omitempty"`
+	// Timeout is how long the sidecar acks for the handler.
+	Timeout protocol.Duration `json:"timeout,omitempty"`
+}
+
+// DeviceList answers GET /v1/devices.
+type DeviceList struct {
+	Devices []Device `json:"devices"`
+}
+
+// MeshDevice is a device as the broker knows it. Machine is empty where the context gives it.
+type MeshDevice struct {
+	Machine  string   `json:"machine,omitempty"`
+	Name     string   `json:"name"`
+	Type     string   `json:"type"`
+	Messages []string `json:"messages"`
+}

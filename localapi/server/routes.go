@@ -1,0 +1,106 @@
+package server
+
+import (
+	"net/url"
+	"strings"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// access says who may use a route.
+type access int
+
+const (
+	anyApp access = iota
+	privileged
+)
+
+// route's pattern is a method or ANY, and a path in which {x} takes one segment and a final /... takes the rest.
+type route struct {
+	pattern string
+	access  access
+	serve   func(*exchange) error
+}
+
+func (s *Server) routeTable() []route {
+	return []route{
+		{"ANY /v1/to/{target}/{message}/...", anyApp, s.call},
+		{"GET /v1/devices/{name}/next", anyApp, s.next},
+		{"POST /v1/requests/{id}/reply", anyApp, s.reply},
+		{"POST /v1/requests/{id}/ack", anyApp, s.ack},
+		{"GET /v1/devices", anyApp, s.listDevices},
+		{"PUT /v1/devices/{name}", anyApp, s.putDevice},
+		{"DELETE /v1/devices/{name}", anyApp, s.deleteDevice},
+		{"GET /v1/status", anyApp, s.status},
+		{"GET /v1/health", anyApp, s.health},
+		{"POST /v1/up", privileged, s.up},
+		{"POST /v1/self-authorize", privileged, s.selfAuthorize},
+		{"POST /v1/renew", privileged, s.renew},
+		{"POST /v1/reset", privileged, s.reset},
+		{"ANY /v1/admin/...", privileged, s.administer},
+	}
+}
+
+func (s *Server) route(x *exchange) error {
+	method, target := x.request.Method, x.request.Target
+	other := ""
+	for _, r := range s.routes {
+		wanted, pattern, _ := strings.Cut(r.pattern, " ")
+		switch matches, err := x.match(pattern); {
+		case err != nil:
+			return err
+		case !matches:
+		case wanted != "ANY" && wanted != method && (wanted != "GET" || method != "HEAD" || strings.Contains(pattern, "{")):
+			other = wanted
+		case r.access == privileged && !x.app.Privileged:
+			return protocol.Errorf(protocol.NotAllowed, "only root and the sidecar's own user may do this").WithHint("run the command with sudo")
+		default:
+			return r.serve(x)
+		}
+	}
+	path, _, _ := strings.Cut(target, "?")
+	switch {
+	case other != "":
+		return protocol.Errorf(protocol.InvalidRequest, "the method %.20s does not apply to %.100s", method, path).WithHint("try %s", other)
+	case strings.HasPrefix(path+"/", "/v1/to/"):
+		return protocol.Errorf(protocol.InvalidRequest, "the message type is missing").WithHint("a call goes to /v1/to/TARGET/MESSAGE")
+	}
+	return protocol.Errorf(protocol.NotFound, "there is no route %.100s", path).WithHint("a call goes to /v1/to/TARGET/MESSAGE")
+}
+
+// match compares the target as it was sent, so that nothing in a call's path is decoded or cleaned.
+func (x *exchange) match(pattern string) (bool, error) {
+	target, params := x.request.Target, x.params[:0]
+	for pattern != "" && pattern != "/..." {
+		if !strings.HasPrefix(target, "/") {
+			return false, nil
+		}
+		var wanted, segment string
+		wanted, pattern = cutSegment(pattern)
+		switch segment, target = cutSegment(target); {
+		case wanted[0] == '{':
+			params = append(params, segment)
+		case wanted != segment:
+			return false, nil
+		}
+	}
+	if x.rest = target; pattern == "" && strings.HasPrefix(target, "/") {
+		return false, nil
+	}
+	for i, param := range params {
+		var err error
+		if params[i], err = url.PathUnescape(param); err != nil {
+			return false, protocol.Errorf(protocol.InvalidRequest, "the path has a malformed %% escape in %.80q", param)
+		}
+	}
+	return true, nil
+}
+
+// cutSegment splits "/a/b?c" into "a" and "/b?c".
+func cutSegment(path string) (segment, rest string) {
+	end := strings.IndexAny(path[1:], "/?") + 1
+	if end == 0 {
+		end = len(path)
+	}
+	return path[1:end], path[end:]
+}

@@ -1,0 +1,165 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/host"
+	"github.com/qmesh/qmesh/protocol/http1"
+)
+
+const (
+	// maxConnsPerUser leaves one user room for every call that a machine may make and handle.
+	maxConnsPerUser = protocol.MaxCallsOut + protocol.MaxCallsIn
+	// acceptPause keeps a listener that is out of descriptors from spinning.
+	acceptPause = 50 * time.Millisecond
+)
+
+// Server serves any number of listeners.
+type Server struct {
+	backend Backend
+	logger  *slog.Logger
+	routes  []route
+
+	ctx      context.Context // ends every exchange
+	abort    context.CancelFunc
+	draining atomic.Bool
+	tasks    sync.WaitGroup
+
+	mu     sync.Mutex
+	conns  map[*conn]struct{}
+	byUser map[uint32]int
+}
+
+// conn is one connection of an app.
+type conn struct {
+	socket net.Conn
+	http   *http1.Conn
+	app    App
+	idle   atomic.Bool // between two exchanges
+}
+
+// New returns a server with no listener. Shutdown must follow.
+func New(backend Backend, logger *slog.Logger) *Server {
+	s := &Server{backend: backend, logger: logger, conns: make(map[*conn]struct{}), byUser: make(map[uint32]int)}
+	s.ctx, s.abort = context.WithCancel(context.Background())
+	s.routes = s.routeTable()
+	return s
+}
+
+// Serve accepts connections on a Unix socket until that is closed.
+func (s *Server) Serve(listener net.Listener) {
+	s.accept(listener, func(socket net.Conn) (App, error) {
+		peer, err := host.PeerOf(socket)
+		return App{UID: peer.UID, Privileged: peer.Privileged()}, err
+	}, func(c *conn) { s.converse(c, s.route) })
+}
+
+func (s *Server) accept(listener net.Listener, identify func(net.Conn) (App, error), serve func(*conn)) {
+	for {
+		socket, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.logger.Warn("cannot accept a connection", "listener", listener.Addr().String(), "error", err)
+			time.Sleep(acceptPause)
+			continue
+		}
+		s.tasks.Go(func() {
+			defer socket.Close()
+			c := &conn{socket: socket, http: http1.NewConn(socket)}
+			var err error
+			if c.app, err = identify(socket); err == nil {
+				err = s.enter(c)
+			}
+			if err != nil {
+				c.http.CloseAfter()
+				(&exchange{conn: c, request: &http1.Request{}}).fail(err)
+				return
+			}
+			defer s.leave(c)
+			serve(c)
+		})
+	}
+}
+
+func (s *Server) enter(c *conn) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil {
+		return protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is stopping")
+	}
+	if s.byUser[c.app.UID] >= maxConnsPerUser {
+		return protocol.Errorf(protocol.Busy, "the limit of %d connections from one user is reached", maxConnsPerUser)
+	}
+	s.byUser[c.app.UID]++
+	s.conns[c] = struct{}{}
+	return nil
+}
+
+func (s *Server) leave(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, c)
+	if s.byUser[c.app.UID]--; s.byUser[c.app.UID] == 0 {
+		delete(s.byUser, c.app.UID)
+	}
+}
+
+// converse serves one exchange after another.
+func (s *Server) converse(c *conn, serve func(*exchange) error) {
+	for c.http.Await() == nil {
+		c.idle.Store(false)
+		x := &exchange{conn: c, server: s}
+		var err error
+		if x.request, err = c.http.ReadRequest(); err != nil {
+			x.request, err = &http1.Request{}, badRequest(err)
+		} else {
+			err = serve(x)
+			x.request.Close()
+		}
+		if x.stopWatching(); err != nil {
+			x.fail(err)
+		}
+		if c.idle.Store(true); !c.http.Reusable() || s.draining.Load() {
+			c.http.Linger()
+			return
+		}
+	}
+}
+
+// Settle closes the connections that are between exchanges, and makes every other exchange its connection's last. It
+// returns when none is left or ctx ends. The listeners must be closed first.
+func (s *Server) Settle(ctx context.Context) {
+	const step = 10 * time.Millisecond
+	s.draining.Store(true)
+	for s.closeConns(func(c *conn) bool { return c.idle.Load() }) > 0 && ctx.Err() == nil {
+		time.Sleep(step)
+	}
+}
+
+// Shutdown cuts every exchange, and waits for them. Every Serve must have returned.
+func (s *Server) Shutdown() {
+	s.abort()
+	s.closeConns(func(*conn) bool { return true })
+	s.tasks.Wait()
+}
+
+// closeConns returns how many connections there were.
+func (s *Server) closeConns(doomed func(*conn) bool) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c := range s.conns {
+		if doomed(c) {
+			_ = c.socket.Close()
+		}
+	}
+	return len(s.conns)
+}

@@ -1,0 +1,76 @@
+// Package localapi holds the JSON types of a sidecar's socket and of the admin API.
+package localapi
+
+import (
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Where the packaged daemons listen.
+const (
+	DefaultSocket      = "/run/qmesh/sidecar.sock"
+	DefaultAdminSocket = "/run/qmesh-broker/admin.sock"
+)
+
+// The headers that sidecars read and set. None that an app sends is passed on.
+const (
+	HeaderRole      = "Qmesh-Role"
+	HeaderTimeout   = "Qmesh-Timeout"
+	HeaderFrom      = "Qmesh-From"
+	HeaderDevice    = "Qmesh-Device"
+	HeaderMessage   = "Qmesh-Message"
+	HeaderRequestID = "Qmesh-Request-Id"
+	HeaderMethod    = "Qmesh-Method"
+	HeaderPath      = "Qmesh-Path"
+	HeaderStatus    = "Qmesh-Status"
+	HeaderError     = "Qmesh-Error"
+)
+
+// Error is an error of the mesh itself. errors.Is matches it against a protocol.Code.
+type Error = protocol.Error
+
+// State is how far a machine has come.
+type State string
+
+// The states of a sidecar.
+const (
+	Unenrolled   State = "unenrolled"   // it knows no broker, or has no token
+	Connecting   State = "connecting"   // it dials the broker
+	Provisioning State = "provisioning" // it gets its first certificate
+	Pending      State = "pending"      // it waits for approval
+	Connected    State = "connected"    // it makes and handles calls
+	Revoked      State = "revoked"      // it is shut out until it is reset
+)
+
+// Status answers GET /v1/status.
+type Status struct {
+	Name        string     `json:"name"`
+	ID          string     `json:"id"`
+	State       State      `json:"state"`
+	Fingerprint string     `json:"fingerprint"`
+	ExpiresAt   *time.Time `json:"expires_at"`
+	Broker      string     `json:"broker"`
+	Transport   string     `json:"transport"`
+	Roles       []string   `json:"roles"`
+	// AdminUntil is the end of a temporary authorization.
+	AdminUntil *time.Time `json:"admin_until,omitempty"`
+	Version    string     `json:"version"`
+	// LastError names the likely cause when something is wrong, and is empty otherwise.
+	LastError string `json:"last_error"`
+	// Refused says that LastError is a refusal, which waiting will not mend.
+	Refused bool `json:"refused,omitempty"`
+}
+
+// Up is the body of POST /v1/up. Join is a join link or a broker's address; the rest adds what it lacks.
+type Up struct {
+	Join           string `json:"join"`
+	ProvisionToken string `json:"provision_token,omitempty"`
+	CAPin          string `json:"ca_pin,omitempty"`
+	AuthToken      string `json:"auth_token,omitempty"`
+}
+
+// SelfAuthorize is the body of POST /v1/self-authorize.
+type SelfAuthorize struct {
+	Token string `json:"token"`
+}
