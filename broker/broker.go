@@ -1,0 +1,154 @@
+// Package broker is the hub of a mesh: it issues certificates, keeps the record of every machine, and carries calls.
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/admin"
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/gateway"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+const storeFile = "broker.db"
+
+// Options is what a broker gets from the program around it. Every field may be left out.
+type Options struct {
+	Logger  *slog.Logger
+	Version string
+	Sockets Sockets
+	// Terminal is where a first start prints its auth token. Without one, none is made.
+	Terminal io.Writer
+}
+
+// Broker is one broker.
+type Broker struct {
+	config  Config
+	options Options
+	first   bool // this is the store's first start
+	ready   chan struct{}
+
+	store    store.Store
+	audit    *audit.Log
+	registry *registry.Registry
+	router   *router.Router
+	admin    *admin.Service
+	gateway  *gateway.Gateway
+	listener *link.Listener
+
+	reloading sync.Mutex
+}
+
+// New opens the store and the sockets. Run must follow, and releases them.
+func New(ctx context.Context, config Config, options Options) (*Broker, error) {
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	b := &Broker{config: config, options: options, ready: make(chan struct{})}
+	if err := b.open(ctx); err != nil {
+		return nil, errors.Join(err, b.close())
+	}
+	return b, nil
+}
+
+func (b *Broker) open(ctx context.Context) error {
+	if err := b.config.Validate(); err != nil {
+		return err
+	}
+	path := filepath.Join(b.config.StateDir, storeFile)
+	bolt, err := store.OpenBolt(path)
+	if err != nil {
+		return err
+	}
+	b.store = bolt
+	if err := store.CheckFormat(ctx, b.store, path); err != nil {
+		return err
+	}
+	if err := b.options.Sockets.open(ctx, b.config); err != nil {
+		return err
+	}
+	ca, err := b.loadCA(ctx)
+	if err != nil {
+		return err
+	}
+	_, port, _ := net.SplitHostPort(b.Addr().String())
+	public, err := protocol.ParseAddress(b.config.Hostname, port)
+	if err != nil {
+		return err
+	}
+	b.assemble(ca, public)
+	b.listener.ResetKey, b.first, err = authority.ResetKey(ctx, b.store)
+	return err
+}
+
+func (b *Broker) loadCA(ctx context.Context) (ca *pki.Authority, err error) {
+	if b.config.CACertFile != "" {
+		ca, err = authority.ReadCA(b.config.CACertFile, b.config.CAKeyFile)
+	} else {
+		ca, err = authority.StoredCA(ctx, b.store)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return ca, authority.CheckDates(ca, time.Now())
+}
+
+func (b *Broker) assemble(ca *pki.Authority, public string) {
+	config, logger := b.config, b.options.Logger
+	terms := protocol.Welcome{
+		Build:          protocol.ThisBuild(b.options.Version),
+		Keepalive:      time.Duration(config.Keepalive),
+		RequestTimeout: time.Duration(config.RequestTimeout),
+		MaxFrame:       int(config.MaxMessageSize),
+		MaxUnapproved:  int(config.MaxUnapprovedMessageSize),
+	}
+	b.audit = audit.New(b.store, logger)
+	b.registry = registry.New(registry.Config{
+		Store: b.store, Audit: b.audit, Authority: ca,
+		CertLifetime:      time.Duration(config.CertLifetime),
+		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
+		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
+	})
+	b.router = router.New(router.Config{
+		Registry: b.registry, Audit: b.audit, Logger: logger,
+		RequestTimeout: terms.RequestTimeout, MaxFrame: terms.MaxFrame, MaxUnapproved: terms.MaxUnapproved,
+	})
+	b.admin = admin.New(admin.Config{
+		Registry: b.registry, Router: b.router, Audit: b.audit,
+		Join: protocol.Join{Broker: public, Pin: pki.Pin(ca.Roots()[0])},
+	})
+	b.gateway = gateway.New(gateway.Config{
+		Registry: b.registry, Router: b.router, Admin: b.admin, Audit: b.audit, Logger: logger,
+		Certificate: &authority.Certificate{CA: ca, Hosts: config.hosts(public)},
+		Terms:       terms,
+	})
+	b.listener = &link.Listener{
+		UDP: b.options.Sockets.UDP, TCP: b.options.Sockets.TCP, TLS: b.gateway.TLS(),
+		Keepalive: terms.Keepalive, Refused: b.gateway.Refused,
+	}
+}
+
+func (b *Broker) close() error {
+	if b.options.Sockets.close(); b.store == nil {
+		return nil
+	}
+	return b.store.Close()
+}
+
+// Addr returns where machines connect, by UDP and TCP alike.
+func (b *Broker) Addr() net.Addr { return b.options.Sockets.TCP.Addr() }
+
+// Ready is closed once Run serves.
+func (b *Broker) Ready() <-chan struct{} { return b.ready }

@@ -1,0 +1,139 @@
+package broker
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/host"
+)
+
+// Config is a broker's settings. configs/broker.yaml explains each; start from DefaultConfig.
+type Config struct {
+	Listen      string `config:"listen"`
+	Hostname    string `config:"hostname"`
+	StateDir    string `config:"state_dir"`
+	AdminSocket string `config:"admin_socket"`
+
+	ProvisionTokens []string `config:"provision_tokens,secret"`
+	// Roles replaces the stored definitions, unless it is nil.
+	Roles []Role `config:"roles"`
+
+	RequestTimeout    protocol.Duration `config:"request_timeout"`
+	Keepalive         protocol.Duration `config:"keepalive"`
+	CertLifetime      protocol.Duration `config:"cert_lifetime"`
+	AuthTokenLifetime protocol.Duration `config:"auth_token_lifetime"`
+	TempAuthLifetime  protocol.Duration `config:"temp_auth_lifetime"`
+	CleanupInterval   protocol.Duration `config:"cleanup_interval"`
+	AuditRetention    protocol.Duration `config:"audit_retention"`
+	ShutdownGrace     protocol.Duration `config:"shutdown_grace"`
+
+	MaxMessageSize           protocol.Size `config:"max_message_size"`
+	MaxUnapprovedMessageSize protocol.Size `config:"max_unapproved_message_size"`
+
+	CACertFile string `config:"ca_cert_file"`
+	CAKeyFile  string `config:"ca_key_file"`
+}
+
+// Role names the message types that its machines may send and handle. A pattern may end in "*".
+type Role struct {
+	Name    string   `config:"name"`
+	Submit  []string `config:"submit"`
+	Provide []string `config:"provide"`
+}
+
+const (
+	day = 24 * time.Hour
+	// minFrame holds a CSR with a frame around it.
+	minFrame = 2 << 10
+)
+
+// DefaultConfig returns the settings of a broker with no config.
+func DefaultConfig() Config {
+	hostname, _ := os.Hostname() // Validate asks for the setting if this fails
+	return Config{
+		Listen:                   ":" + protocol.DefaultPort,
+		Hostname:                 hostname,
+		StateDir:                 "/var/lib/qmesh-broker",
+		AdminSocket:              localapi.DefaultAdminSocket,
+		RequestTimeout:           protocol.Duration(30 * time.Second),
+		Keepalive:                protocol.Duration(10 * time.Second),
+		CertLifetime:             protocol.Duration(45 * day),
+		AuthTokenLifetime:        protocol.Duration(day),
+		TempAuthLifetime:         protocol.Duration(day),
+		CleanupInterval:          protocol.Duration(time.Hour),
+		AuditRetention:           protocol.Duration(400 * day),
+		ShutdownGrace:            protocol.Duration(25 * time.Second),
+		MaxMessageSize:           10 << 20,
+		MaxUnapprovedMessageSize: 10 << 10,
+	}
+}
+
+// Validate returns an error for each setting that cannot work, which starts with its key.
+func (c Config) Validate() error {
+	var faults []error
+	check := func(key string, err error) {
+		if err != nil {
+			faults = append(faults, fmt.Errorf("%s: %w", key, err))
+		}
+	}
+	check("listen", host.CheckListenAddress(c.Listen))
+	_, err := protocol.ParseAddress(c.Hostname, protocol.DefaultPort)
+	check("hostname", err)
+	check("admin_socket", host.CheckSocketPath(c.AdminSocket))
+	if c.StateDir == "" {
+		check("state_dir", errors.New("name a folder"))
+	}
+	for i, token := range c.ProvisionTokens {
+		if len(token) < protocol.MinTokenLength {
+			check("provision_tokens", fmt.Errorf("token %d is shorter than %d bytes: make one with openssl rand -hex 32", i+1, protocol.MinTokenLength))
+		}
+	}
+	_, err = policy.NewRoles(c.roles())
+	check("roles", err)
+
+	check("request_timeout", c.RequestTimeout.AtLeast(100*time.Millisecond))
+	check("keepalive", c.Keepalive.AtLeast(protocol.MinKeepalive))
+	check("cert_lifetime", c.CertLifetime.AtLeast(3*time.Second))
+	check("auth_token_lifetime", c.AuthTokenLifetime.AtLeast(100*time.Millisecond))
+	check("temp_auth_lifetime", c.TempAuthLifetime.AtLeast(100*time.Millisecond))
+	check("cleanup_interval", c.CleanupInterval.AtLeast(100*time.Millisecond))
+	check("audit_retention", c.AuditRetention.AtLeast(time.Second))
+	if c.MaxUnapprovedMessageSize < minFrame {
+		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minFrame)))
+	}
+	if c.MaxMessageSize < minFrame {
+		check("max_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minFrame)))
+	}
+	if (c.CACertFile == "") != (c.CAKeyFile == "") {
+		check("ca_cert_file", errors.New("set it together with ca_key_file"))
+	} else if c.CACertFile != "" {
+		_, err := authority.ReadCA(c.CACertFile, c.CAKeyFile)
+		faults = append(faults, err)
+	}
+	return errors.Join(faults...)
+}
+
+func (c Config) roles() []policy.Role {
+	roles := make([]policy.Role, len(c.Roles))
+	for i, role := range c.Roles {
+		roles[i] = policy.Role(role)
+	}
+	return roles
+}
+
+// hosts returns the names that a qconn client may check the broker's certificate against.
+func (c Config) hosts(public string) []string {
+	name, _, _ := net.SplitHostPort(public)
+	hosts := []string{name, "localhost", "127.0.0.1", "::1"}
+	if listen, _, _ := net.SplitHostPort(c.Listen); listen != "" && !net.ParseIP(listen).IsUnspecified() {
+		hosts = append(hosts, listen)
+	}
+	return hosts
+}

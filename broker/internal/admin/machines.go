@@ -1,0 +1,88 @@
+package admin
+
+import (
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+func (s *Service) listMachines(x *exchange) error {
+	limit, err := x.limit()
+	if err != nil {
+		return err
+	}
+	machines, err := s.Registry.Machines(x.query("after"), limit+1)
+	if err != nil {
+		return err
+	}
+	list := localapi.MachineList{Machines: []localapi.Machine{}}
+	machines, list.Next = page(machines, limit, func(m *registry.Machine) string { return m.ID })
+	for _, m := range machines {
+		list.Machines = append(list.Machines, s.describe(m))
+	}
+	return reply(x, list)
+}
+
+func (s *Service) showMachine(x *exchange) error {
+	m, err := s.Registry.Find(x.request.PathValue("machine"))
+	return s.replyMachine(x, m, err)
+}
+
+func (s *Service) approve(x *exchange) error {
+	approval, err := readJSON[localapi.Approval](x)
+	if err != nil {
+		return err
+	}
+	m, err := s.Registry.Approve(x.context(), x.caller.Actor, x.request.PathValue("machine"), registry.Approval(approval))
+	return s.replyMachine(x, m, err)
+}
+
+func (s *Service) setRoles(x *exchange) error {
+	assignment, err := readJSON[localapi.RoleAssignment](x)
+	if err != nil {
+		return err
+	}
+	if assignment.Roles == nil {
+		return protocol.Errorf(protocol.InvalidRequest, `"roles" is missing`).WithHint(`to take all roles away, send {"roles":[]}`)
+	}
+	m, err := s.Registry.SetRoles(x.context(), x.caller.Actor, x.request.PathValue("machine"), assignment.Roles)
+	return s.replyMachine(x, m, err)
+}
+
+func (s *Service) revoke(x *exchange) error {
+	m, err := s.Registry.Revoke(x.context(), x.caller.Actor, x.request.PathValue("machine"))
+	return s.replyMachine(x, m, err)
+}
+
+func (s *Service) remove(x *exchange) error {
+	_, err := s.Registry.Remove(x.context(), x.caller.Actor, x.request.PathValue("machine"))
+	return noContent(x, err)
+}
+
+func (s *Service) replyMachine(x *exchange, m *registry.Machine, err error) error {
+	if err != nil {
+		return err
+	}
+	return reply(x, s.describe(m))
+}
+
+func (s *Service) describe(m *registry.Machine) localapi.Machine {
+	now := time.Now()
+	described := localapi.Machine{
+		ID: m.ID, Name: m.Name, Fingerprint: m.Fingerprint.String(), Status: m.Status(now).String(),
+		Roles: append([]string{}, m.Roles...), Messages: append([]string{}, m.Messages...), Devices: []localapi.MeshDevice{},
+		MachineIP: m.MachineIP, RemoteIP: m.RemoteAddr, CreatedAt: m.CreatedAt.UTC().Truncate(time.Second), ExpiresAt: m.ExpiresAt.UTC(),
+		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now),
+	}
+	for _, device := range m.Devices {
+		described.Devices = append(described.Devices, localapi.MeshDevice{
+			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...),
+		})
+	}
+	if link, online := s.Router.Online(m.ID); online {
+		described.Online, described.RemoteIP, described.Transport, described.Version = true, link.Remote, link.Transport, link.Version
+	}
+	return described
+}

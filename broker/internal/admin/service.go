@@ -1,0 +1,134 @@
+// Package admin is the one admin API behind every door: the broker's socket, a sidecar's relay, and the wire messages
+// of qconn clients. It checks the caller's right, and audits every refusal.
+package admin
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Config is what a Service works with.
+type Config struct {
+	Registry *registry.Registry
+	Router   *router.Router
+	Audit    *audit.Log
+	// Join is the part of a join link that all share: the broker's address and the pin.
+	Join protocol.Join
+}
+
+// Service is safe for concurrent use.
+type Service struct {
+	Config
+	mux    *http.ServeMux
+	routes map[string]route // by pattern
+}
+
+// Caller is whoever has come through a door.
+type Caller struct {
+	registry.Actor
+	// Claim is the role that it acts in. Without one, and unless MustClaim is set, any of its roles serves.
+	Claim     string
+	MustClaim bool
+}
+
+type route struct {
+	pattern string
+	message string // what it counts as, for roles and in the audit log
+	serve   func(*exchange) error
+}
+
+// needEveryRight are the messages whose result is as good as all the others.
+var needEveryRight = map[string]bool{registry.MsgCreateAuthToken: true}
+
+// New returns the service.
+func New(config Config) *Service {
+	s := &Service{Config: config, mux: http.NewServeMux(), routes: make(map[string]route)}
+	for _, r := range []route{
+		{"GET /v1/admin/machines", protocol.MsgAdminList, s.listMachines},
+		{"GET /v1/admin/machines/{machine}", protocol.MsgAdminList, s.showMachine},
+		{"POST /v1/admin/machines/{machine}/approve", protocol.MsgAdminApprove, s.approve},
+		{"PUT /v1/admin/machines/{machine}/roles", protocol.MsgAdminSetRoles, s.setRoles},
+		{"POST /v1/admin/machines/{machine}/revoke", protocol.MsgAdminRevoke, s.revoke},
+		{"DELETE /v1/admin/machines/{machine}", registry.MsgRemove, s.remove},
+		{"POST /v1/admin/provision-tokens", registry.MsgCreateToken, s.createToken},
+		{"GET /v1/admin/provision-tokens", "admin/token/list", s.listTokens},
+		{"DELETE /v1/admin/provision-tokens/{id}", registry.MsgRevokeToken, s.revokeToken},
+		{"POST /v1/admin/auth-tokens", registry.MsgCreateAuthToken, s.createAuthToken},
+		{"GET /v1/admin/audit", "admin/audit/list", s.listAudit},
+	} {
+		s.routes[r.pattern] = r
+		s.mux.HandleFunc(r.pattern, func(w http.ResponseWriter, req *http.Request) {
+			x := w.(*exchange)
+			x.request = req
+			x.err = s.run(x, r)
+		})
+	}
+	return s
+}
+
+// Serve answers an HTTP request. It returns an error only if the answer broke off, which the door must not hide.
+func (s *Service) Serve(w http.ResponseWriter, req *http.Request, caller Caller) error {
+	x := &exchange{ResponseWriter: w, caller: caller}
+	if _, pattern := s.mux.Handler(req); s.routes[pattern].serve == nil {
+		x.err = protocol.Errorf(protocol.NotFound, "the admin API has no route %.20s %.100s", req.Method, req.URL.EscapedPath()).
+			WithHint("calls and devices are on a sidecar's socket; docs/admin-api.md lists the routes")
+	} else {
+		s.mux.ServeHTTP(x, req)
+	}
+	if x.err != nil && !x.started {
+		WriteError(w, x.err)
+		return nil
+	}
+	return x.err
+}
+
+func (s *Service) run(x *exchange, r route) error {
+	return s.guard(x.caller, r.message, x.request.PathValue("machine"), func() error { return r.serve(x) })
+}
+
+// guard does something if the caller may send the message. The reference names the machine that it is about, if any.
+func (s *Service) guard(caller Caller, message, reference string, do func() error) error {
+	roles, claim := s.Registry.Roles(), caller.Claim
+	if !caller.MustClaim {
+		claim = cmp.Or(claim, roles.Claim(caller.Party, message))
+	}
+	err := roles.MaySend(caller.Party, claim, message)
+	if err == nil && needEveryRight[message] {
+		err = roles.Holds(caller.Party, policy.EveryAdminRight)
+	}
+	if err == nil {
+		err = do()
+	}
+	if _, refused := errors.AsType[*protocol.Error](err); refused {
+		var about audit.Subject
+		if m, missing := s.Registry.Find(reference); missing == nil {
+			about = m.Subject()
+		}
+		s.Audit.Refuse(caller.Subject, message, about, err)
+	}
+	return err
+}
+
+// WriteError answers with an error of the mesh.
+func WriteError(w http.ResponseWriter, err error) {
+	e := protocol.AsError(err)
+	if w.Header().Set(localapi.HeaderError, string(e.Code)); e.Code == protocol.Busy {
+		w.Header().Set("Retry-After", "1")
+	}
+	writeJSON(w, e.Code.Status(), e)
+}
+
+func writeJSON[T any](w http.ResponseWriter, status int, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_, _ = w.Write(server.EncodeJSON(value)) // the caller has gone
+}

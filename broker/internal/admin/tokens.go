@@ -1,0 +1,65 @@
+package admin
+
+import (
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/localapi"
+)
+
+func (s *Service) createToken(x *exchange) error {
+	order, err := readJSON[localapi.NewProvisionToken](x)
+	if err != nil {
+		return err
+	}
+	secret, token, err := s.Registry.CreateToken(x.context(), x.caller.Actor, order.Note)
+	if err != nil {
+		return err
+	}
+	created, join := s.describeToken(token), s.Join
+	join.Token = secret
+	created.Token, created.Join = secret, join.Link()
+	return reply(x, created)
+}
+
+func (s *Service) listTokens(x *exchange) error {
+	limit, err := x.limit()
+	if err != nil {
+		return err
+	}
+	after := x.query("after")
+	tokens := slices.DeleteFunc(s.Registry.Tokens(), func(token *registry.Token) bool { return token.ID <= after })
+	list := localapi.ProvisionTokenList{Tokens: []localapi.ProvisionToken{}}
+	tokens, list.Next = page(tokens, limit, func(token *registry.Token) string { return token.ID })
+	for _, token := range tokens {
+		list.Tokens = append(list.Tokens, s.describeToken(token))
+	}
+	return reply(x, list)
+}
+
+func (s *Service) describeToken(token *registry.Token) localapi.ProvisionToken {
+	described := localapi.ProvisionToken{
+		ID: token.ID, Note: token.Note, Source: "api", Pending: s.Registry.Waiting(token.ID),
+		CreatedAt: token.CreatedAt.UTC().Truncate(time.Second),
+	}
+	if token.Configured {
+		described.Source = "config"
+	}
+	return described
+}
+
+func (s *Service) revokeToken(x *exchange) error {
+	return noContent(x, s.Registry.RevokeToken(x.context(), x.caller.Actor, x.request.PathValue("id")))
+}
+
+func (s *Service) createAuthToken(x *exchange) error {
+	if _, err := readJSON[struct{}](x); err != nil {
+		return err
+	}
+	token, expires, err := s.Registry.CreateAuthToken(x.context(), x.caller.Actor)
+	if err != nil {
+		return err
+	}
+	return reply(x, localapi.AuthToken{Token: token, ExpiresAt: expires.UTC().Truncate(time.Second)})
+}

@@ -1,0 +1,195 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+const (
+	helloPatience = 15 * time.Second
+	// provisioningPatience bounds a link that has shown only a token.
+	provisioningPatience = 2 * time.Minute
+	// ousterPatience is how long an ousted link has to show that it is a clone's, and not a dead process's.
+	ousterPatience = 3 * time.Second
+)
+
+// peer is one link, from its handshake to its end.
+type peer struct {
+	*Gateway
+	credential
+	conn  *link.Conn
+	tasks sync.WaitGroup
+	queue systemQueue
+
+	// Set by the link's reader before it starts any task.
+	greeted  bool
+	session  *router.Session // nil while provisioning
+	deadline *time.Timer
+}
+
+// Serve runs a link until it ends. When ctx does, the link is closed.
+func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
+	defer context.AfterFunc(ctx, func() { conn.Close(link.ReasonShutdown, "the broker is stopping") })()
+	conn.SetFrameLimit(g.Terms.MaxUnapproved)
+	conn.RefuseBodies(true)
+	who, err := g.identify(conn.TLS())
+	if err != nil {
+		conn.Discard()
+		return
+	}
+	p := &peer{Gateway: g, credential: who, conn: conn}
+	p.deadline = time.AfterFunc(helloPatience, func() { conn.Close(link.ReasonSilent, "the link was not used in time") })
+	defer p.deadline.Stop()
+	if who.tokenID != "" {
+		leave, err := g.quotas.enter(who.tokenID)
+		if err != nil {
+			p.turnAway(err)
+		}
+		defer leave()
+	}
+	if conn.IsQconn() {
+		p.admit(protocol.Hello{}, func(protocol.StateChange) {}) // it says no hello, and may be called while still silent
+	}
+
+	cause := conn.Run(p.handle)
+	if closed, ok := errors.AsType[*link.CloseError](cause); ok && !closed.Remote {
+		if closed.Reason == link.ReasonTooLarge || closed.Reason == link.ReasonMalformed {
+			g.Audit.Refuse(p.subject(), "frame", p.about(), protocol.Errorf(protocol.InvalidRequest, "%s", closed.Text))
+		}
+	}
+	if p.session != nil {
+		g.Router.Detach(p.session)
+		g.Logger.Debug("a link closed", "machine", who.machine.Name, "cause", cause)
+	}
+	p.tasks.Wait()
+}
+
+func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
+	isSystem := m.Action == protocol.ActionRequest && m.Target.Machine == protocol.System
+	switch {
+	case !p.greeted:
+		body.Close()
+		p.greet(m)
+	case m.Action < protocol.ActionRequest || m.Action > protocol.ActionAck:
+		body.Close()
+		p.send(&protocol.Message{ID: m.ID, Action: protocol.ActionResponse, Error: "invalid action"})
+	case isSystem:
+		p.system(m, body)
+	case p.session != nil:
+		p.Router.Handle(p.session, m, body)
+	default:
+		if body.Close(); m.Action == protocol.ActionRequest {
+			p.refuse(m, protocol.Errorf(protocol.NotApproved, "a machine that is provisioning makes no calls"))
+		}
+	}
+}
+
+func (p *peer) greet(m *protocol.Message) {
+	hello, err := protocol.Unmarshal[protocol.Hello](m.Payload)
+	if m.Type != protocol.MsgHello || err != nil || protocol.CheckName("instance", hello.Instance) != nil ||
+		len(hello.Build.Version) > protocol.MaxNameLength {
+		p.conn.Close(link.ReasonMalformed, "a link must start with a hello")
+		return
+	}
+	if err := protocol.CheckBuilds(hello.Build, p.Terms.Build); err != nil {
+		p.Audit.Refuse(p.subject(), protocol.MsgHello, p.about(), err)
+		p.conn.Close(link.ReasonIncompatible, err.Error())
+		return
+	}
+	welcome := p.Terms
+	welcome.Keepalive = max(min(welcome.Keepalive, hello.Keepalive), protocol.MinKeepalive)
+	p.conn.ExpectHeartbeats(welcome.Keepalive)
+	p.admit(hello, func(standing protocol.StateChange) {
+		welcome.Standing, welcome.UnixMilli = standing, time.Now().UnixMilli()
+		p.send(&protocol.Message{ID: m.ID, Action: protocol.ActionResponse, Payload: protocol.Marshal(welcome)})
+	})
+}
+
+// admit lets the link in or closes it. It may wait for the store, which holds up no other link.
+func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
+	if p.tokenID != "" {
+		p.greeted = true
+		p.deadline.Reset(provisioningPatience)
+		welcome(protocol.StateChange{State: protocol.StateProvisioning})
+		return
+	}
+	var ousted []*link.Conn
+	err := p.Registry.Admit(p.conn.Context(), p.machine, p.leaf, p.conn.RemoteAddr().String())
+	if err == nil {
+		p.session, ousted, err = p.Router.Attach(router.Arrival{
+			Conn: p.conn, MachineID: p.machine.ID, Counter: p.machine.Counter, Hello: hello, Welcome: welcome,
+		})
+	}
+	if err != nil {
+		p.turnAway(err)
+		return
+	}
+	p.greeted = true
+	p.deadline.Stop()
+	p.Logger.Debug("a link opened", "machine", p.machine.Name, "remote", p.conn.RemoteAddr(), "transport", p.conn.Transport())
+	for _, old := range ousted {
+		p.tasks.Go(func() { p.dismiss(old) })
+	}
+}
+
+// dismiss closes a link that this one has ousted. If that still answers, two hosts have one key.
+func (p *peer) dismiss(old *link.Conn) {
+	if old.IsQconn() || !old.Answers(ousterPatience) {
+		old.Close(link.ReasonReplaced, "the machine has connected again")
+		return
+	}
+	old.Close(link.ReasonCloned, router.ErrTaken.Error())
+	p.flagClone(p.conn.Context(), p.subject(), router.ErrTaken)
+}
+
+func (p *peer) turnAway(err error) {
+	reason := link.ReasonInternal
+	switch {
+	case errors.Is(err, registry.ErrSuperseded):
+		reason = link.ReasonSuperseded
+	case errors.Is(err, router.ErrTaken):
+		reason = link.ReasonCloned
+	case errors.Is(err, protocol.Revoked):
+		reason = link.ReasonRevoked
+	case errors.Is(err, protocol.Busy):
+		reason = link.ReasonBusy
+	case errors.Is(err, protocol.BrokerUnreachable):
+		reason = link.ReasonShutdown
+	}
+	if reason == link.ReasonSuperseded || reason == link.ReasonCloned {
+		p.flagClone(p.conn.Context(), p.subject(), err)
+	} else if reason != link.ReasonShutdown && p.conn.Context().Err() == nil {
+		p.Audit.Refuse(p.subject(), "connect", p.about(), err)
+	}
+	p.conn.Close(reason, err.Error())
+}
+
+// subject is the peer as an actor.
+func (p *peer) subject() audit.Subject {
+	if p.tokenID != "" {
+		return audit.Subject{Name: "token " + p.tokenID}
+	}
+	return p.about()
+}
+
+// about is the peer's machine, if it has one.
+func (p *peer) about() audit.Subject { return audit.Subject{Name: p.machine.Name, ID: p.machine.ID} }
+
+// send sends a frame in the broker's own name.
+func (p *peer) send(m *protocol.Message) {
+	m.Target, m.From = protocol.Target{Machine: p.machine.Name}, protocol.Target{Machine: protocol.System}
+	_ = p.conn.SendSystem(m, protocol.MaxInline) // a peer whose link has ended knows already
+}
+
+func (p *peer) refuse(m *protocol.Message, err error) {
+	p.Audit.Refuse(p.subject(), m.Type, p.about(), err)
+	p.send(protocol.Refusal(m.ID, err))
+}

@@ -1,0 +1,185 @@
+package gateway
+
+import (
+	"context"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// senders is a set of the standings from which a system message may come.
+type senders uint8
+
+const (
+	provisioning senders = 1 << iota
+	pending
+	expired // pending, with a certificate that has run out
+	connected
+)
+
+// request is a system message from a link that may send it.
+type request struct {
+	*protocol.Message
+	machine *registry.Machine // nil while provisioning
+}
+
+type systemMessage struct {
+	from senders
+	// ordered ones change the machine's own record, so they run in the order sent, and at a limited rate.
+	ordered bool
+	// sidecarOnly ones are unknown to a qconn client.
+	sidecarOnly bool
+	// selfAudited ones go to a part that audits its own refusals.
+	selfAudited bool
+	// answer returns the reply's payload, or errAnswered.
+	answer func(p *peer, ctx context.Context, req request) ([]byte, error)
+}
+
+var systemMessages = map[string]systemMessage{
+	protocol.MsgProvision:       {from: provisioning, ordered: true, answer: (*peer).provision},
+	protocol.MsgSelfAuthorize:   {from: pending | connected, ordered: true, answer: (*peer).selfAuthorize},
+	protocol.MsgUpdateInfo:      {from: pending | expired | connected, ordered: true, answer: (*peer).updateInfo},
+	protocol.MsgRegisterDevices: {from: connected, ordered: true, answer: (*peer).registerDevices},
+	protocol.MsgRenew:           {from: connected | expired, ordered: true, answer: (*peer).renew},
+	protocol.MsgResolve:         {from: connected, sidecarOnly: true, selfAudited: true, answer: (*peer).resolve},
+	protocol.MsgAdminRelay:      {from: connected, sidecarOnly: true, selfAudited: true, answer: (*peer).relay},
+	protocol.MsgAdminList:       {from: connected, selfAudited: true, answer: (*peer).administer},
+	protocol.MsgAdminApprove:    {from: connected, selfAudited: true, answer: (*peer).administer},
+	protocol.MsgAdminSetRoles:   {from: connected, selfAudited: true, answer: (*peer).administer},
+	protocol.MsgAdminRevoke:     {from: connected, selfAudited: true, answer: (*peer).administer},
+}
+
+// system queues a message to the broker. The link's reader calls it, so it does not block.
+func (p *peer) system(m *protocol.Message, body *link.BodyReader) {
+	kind, known := systemMessages[m.Type]
+	if !known || kind.sidecarOnly && p.conn.IsQconn() {
+		body.Close()
+		p.refuse(m, protocol.Errorf(protocol.UnknownMessage, "the broker knows no message %.80q", m.Type))
+		return
+	}
+	err := p.queue.add(p.conn.Context(), &p.tasks, kind.ordered, len(m.Payload), func() {
+		payload, err := p.answer(kind, m, body)
+		switch {
+		case err == errAnswered: //nolint:errorlint // never wrapped
+		case err != nil:
+			p.send(protocol.Failure(m.ID, err))
+		default:
+			p.send(&protocol.Message{ID: m.ID, Action: protocol.ActionResponse, Payload: payload})
+		}
+	})
+	if err != nil {
+		body.Close()
+		p.refuse(m, err)
+	}
+}
+
+func (p *peer) answer(kind systemMessage, m *protocol.Message, body *link.BodyReader) (reply []byte, err error) {
+	const maxStreamed = 2 * protocol.MaxJSONSize
+	var req request
+	if m.Payload, err = link.SystemPayload(m, body, maxStreamed); err == nil {
+		req, err = p.admitMessage(kind, m)
+	}
+	if err == nil {
+		if reply, err = kind.answer(p, p.conn.Context(), req); kind.selfAudited {
+			return reply, err
+		}
+	}
+	if err != nil && p.conn.Context().Err() == nil {
+		p.Audit.Refuse(p.subject(), m.Type, p.about(), err)
+	}
+	return reply, err
+}
+
+// admitMessage goes by the machine's standing when the message's turn comes, not when it was sent.
+func (p *peer) admitMessage(kind systemMessage, m *protocol.Message) (request, error) {
+	req, standing, now := request{Message: m}, provisioning, time.Now()
+	if p.session != nil {
+		switch req.machine = p.Registry.Machine(p.machine.ID); {
+		case req.machine == nil || req.machine.Revoked || !p.Router.Active(p.session):
+			standing = 0
+		case req.machine.Connected(now):
+			standing = connected
+		case req.machine.Expired(now):
+			standing = expired
+		default:
+			standing = pending
+		}
+	}
+	switch {
+	case kind.from&standing != 0:
+		return req, nil
+	case p.conn.IsQconn() || standing == provisioning || kind.from == provisioning:
+		return req, protocol.Errorf(protocol.UnknownMessage, "the message %q is not for a link in this state", m.Type)
+	case standing == 0:
+		return req, protocol.Errorf(protocol.BrokerUnreachable, "this link is closing")
+	}
+	return req, protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", p.machine.Name).
+		WithHint("on the broker, run: qmesh admin machine approve %s", p.machine.Name)
+}
+
+func (p *peer) provision(ctx context.Context, req request) ([]byte, error) {
+	order, err := protocol.Unmarshal[protocol.Provision](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.quotas.spend(p.tokenID); err != nil {
+		return nil, err
+	}
+	cert, err := p.Registry.Provision(ctx, p.tokenID, order.Hostname, order.CSR, p.conn.RemoteAddr().String())
+	if err != nil {
+		return nil, err
+	}
+	return protocol.Marshal(protocol.ProvisionReply{Certificate: pki.EncodeCertificates(cert), Roots: p.Terms.Roots}), nil
+}
+
+func (p *peer) renew(ctx context.Context, req request) ([]byte, error) {
+	order, err := protocol.Unmarshal[protocol.Renew](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := p.Registry.Renew(ctx, p.machine, order.CSR)
+	if err != nil {
+		return nil, err
+	}
+	return protocol.Marshal(protocol.RenewReply{Certificate: pki.EncodeCertificates(cert)}), nil
+}
+
+func (p *peer) selfAuthorize(ctx context.Context, req request) ([]byte, error) {
+	claim, err := protocol.Unmarshal[protocol.SelfAuthorize](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	machine, err := p.Registry.SelfAuthorize(ctx, p.machine.ID, claim.Token)
+	if err != nil {
+		return nil, err
+	}
+	return protocol.Marshal(protocol.StateChange{State: protocol.StateConnected, Until: &machine.AdminUntil}), nil
+}
+
+func (p *peer) updateInfo(ctx context.Context, req request) ([]byte, error) {
+	info, err := protocol.Unmarshal[protocol.MachineInfo](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	return nil, p.Registry.UpdateInfo(ctx, p.machine.ID, info)
+}
+
+func (p *peer) registerDevices(ctx context.Context, req request) ([]byte, error) {
+	list, err := protocol.Unmarshal[protocol.RegisterDevices](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	return nil, p.Registry.SetDevices(ctx, p.machine.ID, list.Devices)
+}
+
+func (p *peer) resolve(_ context.Context, req request) ([]byte, error) {
+	query, err := protocol.Unmarshal[protocol.Resolve](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	routes, err := p.Router.Resolve(p.session, query)
+	return protocol.Marshal(routes), err
+}

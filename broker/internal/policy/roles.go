@@ -1,0 +1,91 @@
+// Package policy decides who may send what. Every decision is a pure function of its arguments.
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	// Admin is the built-in role with every admin right.
+	Admin = "admin"
+
+	adminPrefix = "admin/"
+	// EveryAdminRight is the pattern that covers all admin messages.
+	EveryAdminRight = adminPrefix + "*"
+)
+
+// Role names the message types that its machines may send and handle. A pattern may end in "*".
+type Role struct {
+	Name    string   `cbor:"1,keyasint"`
+	Submit  []string `cbor:"2,keyasint,omitempty"`
+	Provide []string `cbor:"3,keyasint,omitempty"`
+}
+
+// Roles is the set of role definitions in force. It is immutable.
+type Roles struct {
+	byName     map[string]Role
+	configured bool
+}
+
+// NewRoles checks definitions, and adds the built-in role.
+func NewRoles(definitions []Role) (*Roles, error) {
+	r := &Roles{byName: map[string]Role{Admin: {Name: Admin, Submit: []string{EveryAdminRight}}}}
+	for _, role := range definitions {
+		if err := protocol.CheckName("role name", role.Name); err != nil {
+			return nil, err
+		}
+		if role.Name == Admin {
+			return nil, fmt.Errorf("the role %q is built in: give yours another name", Admin)
+		}
+		if _, taken := r.byName[role.Name]; taken {
+			return nil, fmt.Errorf("the role %q is defined twice", role.Name)
+		}
+		patterns := slices.Concat(role.Submit, role.Provide)
+		for _, pattern := range patterns {
+			if pattern != "*" && protocol.CheckMessage(strings.TrimSuffix(pattern, "*")) != nil {
+				return nil, fmt.Errorf("the role %q has the pattern %q: write a message type, or its start and a final *", role.Name, pattern)
+			}
+			r.configured = r.configured || !IsAdmin(pattern)
+		}
+		r.configured = r.configured || len(patterns) == 0 // a role that may do nothing is meant to restrict
+		r.byName[role.Name] = role
+	}
+	return r, nil
+}
+
+// IsAdmin reports whether a message type or pattern belongs to the admin API.
+func IsAdmin(message string) bool { return strings.HasPrefix(message, adminPrefix) }
+
+// covers also works on a message that is itself a pattern, and then says whether all that it matches is covered.
+func covers(patterns []string, message string) bool {
+	for _, pattern := range patterns {
+		prefix, open := strings.CutSuffix(pattern, "*")
+		if pattern == message || open && strings.HasPrefix(message, prefix) && IsAdmin(pattern) == IsAdmin(message) {
+			return true
+		}
+	}
+	return false
+}
+
+// CheckDefined returns InvalidRequest unless every name is a role.
+func (r *Roles) CheckDefined(names []string) error {
+	if len(names) > protocol.MaxRoles {
+		return protocol.Errorf(protocol.TooLarge, "a machine has at most %d roles", protocol.MaxRoles)
+	}
+	for _, name := range names {
+		if _, ok := r.byName[name]; !ok {
+			known := make([]string, 0, len(r.byName))
+			for name := range r.byName {
+				known = append(known, name)
+			}
+			slices.Sort(known)
+			return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", name).
+				WithHint("the broker's config defines roles; it has: %.400s", strings.Join(known, ", "))
+		}
+	}
+	return nil
+}

@@ -1,0 +1,181 @@
+package registry
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// The admin messages that change the registry, beside those that qconn has.
+const (
+	MsgRemove          = "admin/client/remove"
+	MsgCreateToken     = "admin/token/create"
+	MsgRevokeToken     = "admin/token/revoke"
+	MsgCreateAuthToken = "admin/auth-token/create"
+)
+
+// Approval is what an admin grants. A nil list keeps what the machine has.
+type Approval struct {
+	Roles    []string
+	Messages []string
+	Replace  bool
+}
+
+// Approve lets a machine in, online or not.
+func (r *Registry) Approve(ctx context.Context, actor Actor, reference string, approval Approval) (*Machine, error) {
+	if err := checkMessages(approval.Messages); err != nil {
+		return nil, err
+	}
+	return r.change(ctx, reference, true, func(tx *txn, m *Machine) error {
+		if m.Revoked {
+			return errRevokedForGood(m)
+		}
+		if approval.Roles != nil {
+			if err := tx.roles.CheckDefined(approval.Roles); err != nil {
+				return err
+			}
+			m.Roles = distinct(approval.Roles)
+		}
+		if approval.Messages != nil {
+			m.Messages = distinct(approval.Messages)
+		}
+		if err := tx.roles.MayGrant(actor.Party, m.Roles); err != nil {
+			return err
+		}
+		if err := tx.takeName(actor, m, approval.Replace); err != nil {
+			return err
+		}
+		if !m.Connected(tx.now) && m.isAdmin(tx.now) {
+			m.AdminUntil = time.Time{} // it ended with the certificate, and this actor may lack the rights that it gave
+		}
+		m.Approved, m.WasApproved, m.WasLetIn, m.Readmitted = true, true, true, m.Expired(tx.now)
+		tx.audit(actor.Subject, protocol.MsgAdminApprove, m, "approved with roles %q and messages %q", m.Roles, m.Messages)
+		return nil
+	})
+}
+
+func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
+	holder := tx.holder(m.Name, tx.now)
+	if holder == nil || holder.ID == m.ID {
+		return nil
+	}
+	if !replace {
+		return protocol.Errorf(protocol.Conflict, "the name %s is held by the machine %s", m.Name, holder.ID).
+			WithHint("to revoke that one and give the name to this one, run: qmesh admin machine approve %s --replace", m.ID)
+	}
+	if err := tx.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
+		return err
+	}
+	tx.putMachine(revoked(holder))
+	tx.audit(actor.Subject, protocol.MsgAdminRevoke, holder, "revoked, and replaced by %s", m.ID)
+	return nil
+}
+
+// SetRoles replaces a machine's roles.
+func (r *Registry) SetRoles(ctx context.Context, actor Actor, reference string, roles []string) (*Machine, error) {
+	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+		if m.Revoked {
+			return errRevokedForGood(m)
+		}
+		if err := tx.roles.CheckDefined(roles); err != nil {
+			return err
+		}
+		added := slices.DeleteFunc(slices.Clone(roles), func(role string) bool { return slices.Contains(m.Roles, role) })
+		if err := tx.roles.MayGrant(actor.Party, added); err != nil {
+			return err
+		}
+		m.Roles = distinct(roles)
+		tx.audit(actor.Subject, protocol.MsgAdminSetRoles, m, "roles %q", m.Roles)
+		return nil
+	})
+}
+
+// Revoke shuts a machine out for good, and frees its name.
+func (r *Registry) Revoke(ctx context.Context, actor Actor, reference string) (*Machine, error) {
+	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+		*m = *revoked(m)
+		tx.audit(actor.Subject, protocol.MsgAdminRevoke, m, "revoked")
+		return nil
+	})
+}
+
+// Remove revokes a machine and takes it off the list.
+func (r *Registry) Remove(ctx context.Context, actor Actor, reference string) (*Machine, error) {
+	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+		*m = Machine{ID: m.ID, Name: m.Name, KeyHash: m.KeyHash, Revoked: true, Removed: true}
+		tx.audit(actor.Subject, MsgRemove, m, "revoked and removed")
+		return nil
+	})
+}
+
+// DefineRoles replaces the role definitions.
+func (r *Registry) DefineRoles(ctx context.Context, definitions []policy.Role) error {
+	if _, err := policy.NewRoles(definitions); err != nil {
+		return err
+	}
+	return r.update(ctx, func(tx *txn) error {
+		same := func(a, b policy.Role) bool {
+			return a.Name == b.Name && slices.Equal(a.Submit, b.Submit) && slices.Equal(a.Provide, b.Provide)
+		}
+		if !slices.EqualFunc(tx.definitions, definitions, same) {
+			put(tx, rolesKey, definitions)
+			tx.audit(BrokerActor.Subject, "define-roles", nil, "from the config: %v", definitions)
+		}
+		return nil
+	})
+}
+
+// change lets edit work on a copy of the machine that reference means, and stores that.
+func (r *Registry) change(ctx context.Context, reference string, preferPending bool, edit func(*txn, *Machine) error) (*Machine, error) {
+	var m *Machine
+	err := r.update(ctx, func(tx *txn) error {
+		found, err := tx.find(reference, tx.now, preferPending)
+		if err != nil {
+			return err
+		}
+		m = new(*found)
+		if err := edit(tx, m); err != nil {
+			return err
+		}
+		tx.putMachine(m)
+		return nil
+	})
+	return m, err
+}
+
+func revoked(m *Machine) *Machine {
+	m = new(*m)
+	m.Revoked, m.Approved, m.Readmitted, m.AdminUntil = true, false, false, time.Time{}
+	return m
+}
+
+func errRevokedForGood(m *Machine) error {
+	return protocol.Errorf(protocol.InvalidState, "%s is revoked, and stays so", m.Name).
+		WithHint("on that machine, run qmesh reset and enrol it again")
+}
+
+func checkMessages(messages []string) error {
+	if len(messages) > protocol.MaxHandlers {
+		return protocol.Errorf(protocol.TooLarge, "a list has at most %d message types", protocol.MaxHandlers)
+	}
+	for _, message := range messages {
+		if err := protocol.CheckMessage(message); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// distinct keeps the order, which decides the role that a sidecar claims.
+func distinct(words []string) []string {
+	var kept []string
+	for _, word := range words {
+		if !slices.Contains(kept, word) {
+			kept = append(kept, word)
+		}
+	}
+	return kept
+}

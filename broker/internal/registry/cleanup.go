@@ -1,0 +1,48 @@
+package registry
+
+import (
+	"context"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+)
+
+// expiredGrace is how long an approved machine keeps its roles and name after its certificate ran out.
+const expiredGrace = 400 * 24 * time.Hour
+
+// CleanUp deletes what has expired. It only saves room: nothing that it deletes would grant anything.
+func (r *Registry) CleanUp(ctx context.Context) error {
+	for more := true; more; {
+		err := r.update(ctx, func(tx *txn) error {
+			for hash, token := range tx.authTokens {
+				if !tx.now.Before(token.ExpiresAt) && len(tx.changes) < batchSize {
+					tx.delete(authTokenPrefix + hash)
+				}
+			}
+			for _, m := range tx.listed {
+				if len(tx.changes) < batchSize {
+					tx.cleanUp(m)
+				}
+			}
+			more = len(tx.changes) >= batchSize
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (tx *txn) cleanUp(m *Machine) {
+	switch {
+	case m.Revoked:
+	case m.Expired(tx.now) && !m.WasApproved, m.Expired(tx.now.Add(-expiredGrace)):
+		tx.delete(machinePrefix + m.ID)
+		tx.audit(audit.Broker, "clean-up", m, "its certificate ended on %s", m.ExpiresAt.Format(time.RFC3339))
+	case !m.AdminUntil.IsZero() && !m.isAdmin(tx.now):
+		m = new(*m)
+		m.AdminUntil = time.Time{}
+		tx.putMachine(m)
+	}
+}

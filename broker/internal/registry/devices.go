@@ -1,0 +1,83 @@
+package registry
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// SetDevices replaces a machine's devices.
+func (r *Registry) SetDevices(ctx context.Context, id string, devices []protocol.Device) error {
+	if err := checkDevices(devices); err != nil {
+		return err
+	}
+	return r.describe(ctx, id, func(m *Machine) { m.Devices = devices })
+}
+
+// UpdateInfo stores what a machine says about itself. None of it grants anything.
+func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.MachineInfo) error {
+	for _, list := range [][]string{{info.MachineIP}, info.Messages, info.RequestedRoles} {
+		tooLong := func(text string) bool { return len(text) > protocol.MaxMessageLength }
+		if len(list) > protocol.MaxDevices || slices.ContainsFunc(list, tooLong) {
+			return protocol.Errorf(protocol.TooLarge, "a machine's info has lists of at most %d texts of %d bytes",
+				protocol.MaxDevices, protocol.MaxMessageLength)
+		}
+	}
+	if err := checkDevices(info.Devices); err != nil {
+		return err
+	}
+	return r.describe(ctx, id, func(m *Machine) {
+		m.MachineIP, m.Advertised, m.RequestedRoles = info.MachineIP, info.Messages, info.RequestedRoles
+		if info.Devices != nil {
+			m.Devices = info.Devices
+		}
+	})
+}
+
+// describe writes only if edit changes something, since machines repeat themselves at every connection.
+func (r *Registry) describe(ctx context.Context, id string, edit func(*Machine)) error {
+	var newDevices audit.Subject
+	err := r.update(ctx, func(tx *txn) error {
+		m, err := tx.edit(id)
+		if err != nil {
+			return err
+		}
+		old := tx.machines[id]
+		if edit(m); !protocol.SameDevices(m.Devices, old.Devices) {
+			newDevices = m.Subject()
+		}
+		if !bytes.Equal(protocol.Marshal(m), protocol.Marshal(old)) {
+			tx.putMachine(m)
+		}
+		return nil
+	})
+	if err == nil && newDevices.ID != "" {
+		r.config.Audit.Count(audit.Event{Actor: newDevices, Action: protocol.MsgRegisterDevices, Machine: newDevices, Outcome: audit.OK})
+	}
+	return err
+}
+
+func checkDevices(devices []protocol.Device) error {
+	if err := protocol.CheckDeviceLimits(devices); err != nil {
+		return err
+	}
+	seen := make(map[string]bool, len(devices))
+	for _, device := range devices {
+		err := cmp.Or(protocol.CheckName("device name", device.Name), checkMessages(device.Messages))
+		if err == nil && device.Type != "" {
+			err = protocol.CheckName("device type", device.Type)
+		}
+		if err != nil {
+			return err
+		}
+		if seen[device.Name] {
+			return protocol.Errorf(protocol.InvalidRequest, "the device %s is listed twice", device.Name)
+		}
+		seen[device.Name] = true
+	}
+	return nil
+}

@@ -1,0 +1,125 @@
+package registry
+
+import (
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// cloneMemory is how long a machine stays flagged. A shut-out clone knocks more often than this, so the flag lasts as
+// long as the clone does.
+const cloneMemory = 10 * time.Minute
+
+// Machine is a machine's record. One that the registry hands out is never changed: a change makes a new one.
+type Machine struct {
+	ID        string    `cbor:"1,keyasint"`
+	Name      string    `cbor:"2,keyasint"`
+	CreatedAt time.Time `cbor:"3,keyasint"`
+	UpdatedAt time.Time `cbor:"4,keyasint"`
+
+	// How it came in.
+	TokenID string `cbor:"5,keyasint,omitempty"` // empty if it came with a certificate that had no record
+	KeyHash string `cbor:"6,keyasint,omitempty"` // of its first key, until it renews; a retry finds the record by it
+
+	// Its standing.
+	Approved    bool      `cbor:"7,keyasint,omitempty"`
+	WasApproved bool      `cbor:"8,keyasint,omitempty"`  // it keeps its name, also after expiry
+	WasLetIn    bool      `cbor:"9,keyasint,omitempty"`  // by approval or by an auth token
+	Readmitted  bool      `cbor:"10,keyasint,omitempty"` // approved after its certificate ran out
+	Revoked     bool      `cbor:"11,keyasint,omitempty"`
+	Removed     bool      `cbor:"12,keyasint,omitempty"` // revoked and unlisted; only the ID is remembered
+	AdminUntil  time.Time `cbor:"13,keyasint,omitzero"`
+	ClonedAt    time.Time `cbor:"14,keyasint,omitzero"`
+	Roles       []string  `cbor:"15,keyasint,omitempty"`
+	Messages    []string  `cbor:"16,keyasint,omitempty"`
+
+	// Its certificates. Fingerprint and ExpiresAt describe the one that was last issued or shown.
+	Issued      uint64          `cbor:"17,keyasint"` // the highest counter that was signed
+	Used        uint64          `cbor:"18,keyasint"` // the highest that was shown; lower ones are refused
+	Fingerprint pki.Fingerprint `cbor:"19,keyasint"`
+	Previous    pki.Fingerprint `cbor:"20,keyasint,omitzero"`
+	ExpiresAt   time.Time       `cbor:"21,keyasint"`
+	RenewedAt   time.Time       `cbor:"22,keyasint,omitzero"`
+
+	// What it says about itself, and where it was seen.
+	Devices        []protocol.Device `cbor:"23,keyasint,omitempty"`
+	Advertised     []string          `cbor:"24,keyasint,omitempty"`
+	RequestedRoles []string          `cbor:"25,keyasint,omitempty"`
+	MachineIP      string            `cbor:"26,keyasint,omitempty"`
+	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
+}
+
+// Expired reports whether the machine's certificate has run out.
+func (m *Machine) Expired(now time.Time) bool { return now.After(m.ExpiresAt) }
+
+// Status returns the machine's status. It follows from the clock, so it holds whether or not clean-up has run.
+func (m *Machine) Status(now time.Time) protocol.Status {
+	switch {
+	case m.Revoked:
+		return protocol.StatusRevoked
+	case m.Expired(now) && !m.Readmitted:
+		return protocol.StatusExpired
+	case m.Approved:
+		return protocol.StatusApproved
+	}
+	return protocol.StatusPending
+}
+
+// Connected reports whether the machine may make and handle calls.
+func (m *Machine) Connected(now time.Time) bool {
+	return !m.Revoked && !m.Expired(now) && (m.Approved || m.isAdmin(now))
+}
+
+// Cloned reports whether a second host has lately shown this machine's key.
+func (m *Machine) Cloned(now time.Time) bool { return now.Before(m.ClonedAt.Add(cloneMemory)) }
+
+func (m *Machine) isAdmin(now time.Time) bool { return now.Before(m.AdminUntil) }
+
+func (m *Machine) holdsName(now time.Time) bool {
+	return !m.Revoked && (m.WasApproved || m.isAdmin(now))
+}
+
+func (m *Machine) waits() bool { return !m.Revoked && !m.WasApproved }
+
+// Standing returns what the machine's connections are told.
+func (m *Machine) Standing(now time.Time) protocol.StateChange {
+	standing := protocol.StateChange{State: protocol.StatePending, Cloned: m.Cloned(now)}
+	if m.Connected(now) {
+		standing.State, standing.Roles = protocol.StateConnected, m.Roles
+		if m.isAdmin(now) {
+			standing.Until = new(m.AdminUntil.UTC())
+		}
+	}
+	return standing
+}
+
+// NextChange returns when the clock alone next changes the machine's standing, or the zero time.
+func (m *Machine) NextChange(now time.Time) time.Time {
+	var next time.Time
+	for _, at := range []time.Time{m.ExpiresAt, m.AdminUntil, m.ClonedAt.Add(cloneMemory)} {
+		if !at.Before(now) && (next.IsZero() || at.Before(next)) {
+			next = at
+		}
+	}
+	return next
+}
+
+// Party returns the machine as roles see it.
+func (m *Machine) Party(now time.Time) policy.Party {
+	return policy.Party{Name: m.Name, Roles: m.Roles, Messages: m.Messages, FullAdmin: m.isAdmin(now)}
+}
+
+// Subject returns the machine as the audit log names it.
+func (m *Machine) Subject() audit.Subject { return audit.Subject{Name: m.Name, ID: m.ID} }
+
+// Actor is whoever asks for a change, with the rights that bound what it may grant.
+type Actor struct {
+	Subject audit.Subject
+	Party   policy.Party
+}
+
+// BrokerActor is the broker itself, as it applies its config or cleans up.
+var BrokerActor = Actor{Subject: audit.Broker, Party: policy.Party{Name: audit.Broker.Name, FullAdmin: true}}

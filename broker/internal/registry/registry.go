@@ -1,0 +1,205 @@
+// Package registry keeps the records of machines, tokens and roles. Reads come from an in-memory view that follows the
+// store's watch. Each change is decided against that view, and committed on the condition that no other came between.
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// The keys. Every change also writes headKey, whose revision thereby stands for the whole registry.
+const (
+	prefix          = "registry/"
+	headKey         = prefix + "head"
+	rolesKey        = prefix + "roles"
+	machinePrefix   = prefix + "machine/"
+	tokenPrefix     = prefix + "token/"
+	authTokenPrefix = prefix + "auth-token/"
+)
+
+// batchSize is how many machines one transaction changes. Each takes an audit event, and a few keys are left to spare.
+const batchSize = store.MaxChanges/2 - 4
+
+// Observer hears of each change before the change is answered. It may read the registry, but not change it.
+type Observer interface {
+	MachineChanged(id string)
+	RolesChanged()
+}
+
+// Config is what a Registry works with.
+type Config struct {
+	Store     store.Store
+	Audit     *audit.Log
+	Authority *pki.Authority
+
+	CertLifetime      time.Duration
+	AuthTokenLifetime time.Duration
+	TempAuthLifetime  time.Duration
+}
+
+// Registry is safe for concurrent use. Reads never touch the store.
+type Registry struct {
+	config  Config
+	writing sync.Mutex // spares this broker's own changes the conflicts with each other
+
+	mu      sync.RWMutex
+	view    view
+	applied int64         // the revision that view and observer have seen
+	advance chan struct{} // closed and replaced when applied rises
+	stopped chan struct{}
+}
+
+// New returns a registry that is empty until Run has loaded it.
+func New(config Config) *Registry {
+	return &Registry{config: config, view: newView(), applied: -1, advance: make(chan struct{}), stopped: make(chan struct{})}
+}
+
+// Run keeps the view current until ctx ends.
+func (r *Registry) Run(ctx context.Context, observer Observer) error {
+	defer close(r.stopped)
+	err := r.config.Store.Watch(ctx, prefix, func(update store.Update) error {
+		r.mu.Lock()
+		machines, roles, err := r.view.apply(update)
+		r.mu.Unlock()
+		if err != nil {
+			return err
+		}
+		if roles {
+			observer.RolesChanged()
+		}
+		for _, id := range machines {
+			observer.MachineChanged(id)
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		close(r.advance)
+		r.applied, r.advance = update.Revision, make(chan struct{})
+		return nil
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return fmt.Errorf("following the store: %w", err)
+}
+
+// Loaded blocks until Run has loaded the view.
+func (r *Registry) Loaded(ctx context.Context) error { return r.await(ctx, 0) }
+
+func (r *Registry) await(ctx context.Context, revision int64) error {
+	for {
+		r.mu.RLock()
+		applied, advance := r.applied, r.advance
+		r.mu.RUnlock()
+		if applied >= revision {
+			return nil
+		}
+		select {
+		case <-advance:
+		case <-r.stopped:
+			return protocol.Errorf(protocol.BrokerUnreachable, "the broker is stopping")
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// txn collects one change. It reads the view as it was before.
+type txn struct {
+	*view
+	now     time.Time
+	changes []store.Change
+	events  []audit.Event
+}
+
+// update runs decide, perhaps more than once, and returns when what it decided is durable and in force.
+func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	for ctx.Err() == nil {
+		r.mu.RLock()
+		tx, head := &txn{view: &r.view, now: time.Now()}, r.view.head
+		err := decide(tx)
+		r.mu.RUnlock()
+		if err != nil || len(tx.changes) == 0 {
+			return err
+		}
+		tx.changes = append(tx.changes, store.Change{Key: headKey, Value: []byte{}})
+		for _, event := range tx.events {
+			tx.changes = append(tx.changes, r.config.Audit.Change(event))
+		}
+		revision, err := r.config.Store.Commit(ctx, []store.Condition{{Key: headKey, Revision: head}}, tx.changes)
+		if errors.Is(err, store.ErrConflict) {
+			if err := r.catchUp(ctx); err != nil {
+				return err
+			}
+			continue
+		}
+		if err != nil {
+			return fmt.Errorf("writing to the broker's store: %w", err)
+		}
+		for _, event := range tx.events {
+			r.config.Audit.Announce(event)
+		}
+		return r.await(context.WithoutCancel(ctx), revision)
+	}
+	return ctx.Err()
+}
+
+// catchUp waits for the change by another broker that came first.
+func (r *Registry) catchUp(ctx context.Context) error {
+	head, err := r.config.Store.Get(ctx, headKey)
+	if err != nil {
+		return fmt.Errorf("reading the broker's store: %w", err)
+	}
+	return r.await(ctx, head.Revision)
+}
+
+// recordEncoder keeps fractions of a second, which the wire's encoding drops.
+var recordEncoder, _ = cbor.EncOptions{Time: cbor.TimeRFC3339Nano}.EncMode()
+
+func put[T any](tx *txn, key string, record T) {
+	value, err := recordEncoder.Marshal(record)
+	if err != nil {
+		panic(err) // records hold nothing that CBOR cannot
+	}
+	tx.changes = append(tx.changes, store.Change{Key: key, Value: value})
+}
+
+func (tx *txn) putMachine(m *Machine) {
+	m.UpdatedAt = tx.now
+	put(tx, machinePrefix+m.ID, m)
+}
+
+func (tx *txn) delete(key string) { tx.changes = append(tx.changes, store.Change{Key: key}) }
+
+func (tx *txn) audit(actor audit.Subject, action string, machine *Machine, format string, args ...any) {
+	event := audit.Event{Actor: actor, Action: action, Detail: fmt.Sprintf(format, args...)}
+	if machine != nil {
+		event.Machine = machine.Subject()
+	}
+	tx.events = append(tx.events, event)
+}
+
+// edit returns a copy of a machine that still has its record and is not revoked.
+func (tx *txn) edit(id string) (*Machine, error) {
+	switch m := tx.machines[id]; {
+	case m == nil:
+		return nil, protocol.Errorf(protocol.NotFound, "the machine's record is gone")
+	case m.Revoked:
+		return nil, errRevoked()
+	default:
+		return new(*m), nil
+	}
+}
+
+func errRevoked() error { return protocol.Errorf(protocol.Revoked, "client revoked") }

@@ -1,0 +1,129 @@
+package registry
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+const (
+	tokenIDSize   = 6
+	maxNoteLength = 200
+)
+
+// Token is a provisioning token's record. It holds the token's key, not the token.
+type Token struct {
+	ID         string       `cbor:"1,keyasint"`
+	Key        pki.TokenKey `cbor:"2,keyasint"`
+	Note       string       `cbor:"3,keyasint,omitempty"`
+	Configured bool         `cbor:"4,keyasint,omitempty"`
+	CreatedAt  time.Time    `cbor:"5,keyasint"`
+}
+
+// TokenNamed returns the token that a TLS server name was derived from, or nil.
+func (r *Registry) TokenNamed(serverName string) *Token {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.view.tokenNames[serverName]
+}
+
+// Tokens returns the provisioning tokens in the order of their IDs.
+func (r *Registry) Tokens() []*Token {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.SortedFunc(maps.Values(r.view.tokens), func(a, b *Token) int { return strings.Compare(a.ID, b.ID) })
+}
+
+// Waiting returns how many machines from a token were never approved.
+func (r *Registry) Waiting(tokenID string) int {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.view.waiting[tokenID]
+}
+
+// CreateToken returns a new provisioning token, which cannot be had again, and its record.
+func (r *Registry) CreateToken(ctx context.Context, actor Actor, note string) (string, *Token, error) {
+	if len(note) > maxNoteLength {
+		return "", nil, protocol.Errorf(protocol.TooLarge, "a token's note has at most %d bytes", maxNoteLength)
+	}
+	secret := pki.NewProvisioningToken()
+	token := &Token{Key: pki.DeriveTokenKey(secret), Note: note}
+	return secret, token, r.update(ctx, func(tx *txn) error { return tx.addToken(actor, token) })
+}
+
+func (tx *txn) addToken(actor Actor, token *Token) error {
+	if len(tx.tokens) >= protocol.MaxTokens {
+		return protocol.Errorf(protocol.TooLarge, "the limit of %d provisioning tokens is reached", protocol.MaxTokens).
+			WithHint("revoke some: qmesh admin token list")
+	}
+	token.ID, token.CreatedAt = pki.NewID(tokenIDSize), tx.now
+	put(tx, tokenPrefix+token.ID, token)
+	tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s", token.ID)
+	return nil
+}
+
+// RevokeToken deletes a token that the admin API made, and revokes the machines from it that were never let in.
+func (r *Registry) RevokeToken(ctx context.Context, actor Actor, id string) error {
+	return r.revokeToken(ctx, actor, id, false)
+}
+
+// revokeToken deletes the token last, so that work cut short by a crash can be repeated.
+func (r *Registry) revokeToken(ctx context.Context, actor Actor, id string, configured bool) error {
+	for done := false; !done; {
+		err := r.update(ctx, func(tx *txn) error {
+			switch token := tx.tokens[id]; {
+			case token == nil:
+				return protocol.Errorf(protocol.NotFound, "there is no provisioning token with that ID").WithHint("run: qmesh admin token list")
+			case token.Configured && !configured:
+				return protocol.Errorf(protocol.Conflict, "the token %s comes from the broker's config", id).
+					WithHint("take it out of provision_tokens and reload the broker")
+			}
+			for _, m := range tx.listed {
+				if m.TokenID == id && !m.WasLetIn && !m.Revoked && len(tx.events) < batchSize {
+					tx.putMachine(revoked(m))
+					tx.audit(actor.Subject, protocol.MsgAdminRevoke, m, "revoked with its provisioning token %s", id)
+				}
+			}
+			if done = len(tx.events) < batchSize; done {
+				tx.delete(tokenPrefix + id)
+				tx.audit(actor.Subject, MsgRevokeToken, nil, "provisioning token %s", id)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ConfigureTokens makes the config's tokens the stored ones. One that has left the config is revoked.
+func (r *Registry) ConfigureTokens(ctx context.Context, secrets []string) error {
+	wanted := make(map[string]bool)
+	for _, secret := range secrets {
+		key := pki.DeriveTokenKey(secret)
+		wanted[key.ServerName] = true
+		err := r.update(ctx, func(tx *txn) error {
+			if tx.tokenNames[key.ServerName] != nil {
+				return nil
+			}
+			return tx.addToken(BrokerActor, &Token{Key: key, Configured: true})
+		})
+		if err != nil {
+			return err
+		}
+	}
+	for _, token := range r.Tokens() {
+		if token.Configured && !wanted[token.Key.ServerName] {
+			if err := r.revokeToken(ctx, BrokerActor, token.ID, true); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,180 @@
+package registry
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// view is the registry's records with their indexes.
+type view struct {
+	head int64
+
+	machines      map[string]*Machine
+	listed        []*Machine // all but the removed, by name and then ID
+	byFingerprint map[pki.Fingerprint]*Machine
+	byKey         map[string]*Machine            // by firstKey
+	byType        map[string]map[string]*Machine // approved ones, by device type and ID
+	waiting       map[string]int                 // by token ID
+
+	tokens     map[string]*Token // by ID
+	tokenNames map[string]*Token // by server name
+	authTokens map[string]authToken
+
+	definitions []policy.Role
+	roles       *policy.Roles
+}
+
+func newView() view {
+	roles, _ := policy.NewRoles(nil) // nothing to find fault with
+	return view{
+		machines:      make(map[string]*Machine),
+		byFingerprint: make(map[pki.Fingerprint]*Machine),
+		byKey:         make(map[string]*Machine),
+		byType:        make(map[string]map[string]*Machine),
+		waiting:       make(map[string]int),
+		tokens:        make(map[string]*Token),
+		tokenNames:    make(map[string]*Token),
+		authTokens:    make(map[string]authToken),
+		roles:         roles,
+	}
+}
+
+// apply returns the IDs of the machines that changed, and whether the roles did.
+func (v *view) apply(update store.Update) (machines []string, roles bool, err error) {
+	if update.Snapshot {
+		machines, roles = slices.Collect(maps.Keys(v.machines)), true
+		*v = newView()
+	}
+	for _, entry := range update.Entries {
+		folder, id := entry.Key[:strings.LastIndexByte(entry.Key, '/')+1], entry.Key[strings.LastIndexByte(entry.Key, '/')+1:]
+		switch {
+		case entry.Key == headKey:
+			v.head = entry.Revision
+		case entry.Key == rolesKey:
+			roles, err = true, v.setRoles(entry.Value)
+		case folder == machinePrefix:
+			machines, err = append(machines, id), v.setMachine(id, entry.Value)
+		case folder == tokenPrefix:
+			err = v.setToken(id, entry.Value)
+		case folder == authTokenPrefix && entry.Value == nil:
+			delete(v.authTokens, id)
+		case folder == authTokenPrefix:
+			v.authTokens[id], err = protocol.Unmarshal[authToken](entry.Value)
+		}
+		if err != nil {
+			return nil, false, fmt.Errorf("the record %s is damaged; restore the store from a backup: %w", entry.Key, err)
+		}
+	}
+	return machines, roles, nil
+}
+
+func (v *view) setRoles(value []byte) error {
+	definitions, err := protocol.Unmarshal[[]policy.Role](value)
+	if err != nil {
+		return err
+	}
+	roles, err := policy.NewRoles(definitions)
+	if err == nil {
+		v.definitions, v.roles = definitions, roles
+	}
+	return err
+}
+
+func (v *view) setToken(id string, value []byte) error {
+	if old := v.tokens[id]; old != nil {
+		delete(v.tokens, id)
+		delete(v.tokenNames, old.Key.ServerName)
+	}
+	if value == nil {
+		return nil
+	}
+	token, err := protocol.Unmarshal[Token](value)
+	if err == nil {
+		v.tokens[id], v.tokenNames[token.Key.ServerName] = &token, &token
+	}
+	return err
+}
+
+func (v *view) setMachine(id string, value []byte) error {
+	if old := v.machines[id]; old != nil {
+		v.unindex(old)
+	}
+	if value == nil {
+		return nil
+	}
+	m, err := protocol.Unmarshal[Machine](value)
+	if err == nil {
+		v.index(&m)
+	}
+	return err
+}
+
+func firstKey(name, keyHash string) string { return name + "/" + keyHash }
+
+func (v *view) position(name, id string) int {
+	at, _ := slices.BinarySearchFunc(v.listed, name, func(m *Machine, name string) int {
+		return cmp.Or(strings.Compare(m.Name, name), strings.Compare(m.ID, id))
+	})
+	return at
+}
+
+func (v *view) index(m *Machine) {
+	v.machines[m.ID] = m
+	if m.KeyHash != "" {
+		v.byKey[firstKey(m.Name, m.KeyHash)] = m
+	}
+	if m.Removed {
+		return
+	}
+	v.listed = slices.Insert(v.listed, v.position(m.Name, m.ID), m)
+	v.byFingerprint[m.Fingerprint] = m
+	if m.Previous != (pki.Fingerprint{}) {
+		v.byFingerprint[m.Previous] = m
+	}
+	if m.waits() {
+		v.waiting[m.TokenID]++
+	}
+	for _, device := range m.Devices {
+		if m.Approved {
+			if v.byType[device.Type] == nil {
+				v.byType[device.Type] = make(map[string]*Machine)
+			}
+			v.byType[device.Type][m.ID] = m
+		}
+	}
+}
+
+func (v *view) unindex(m *Machine) {
+	delete(v.machines, m.ID)
+	delete(v.byKey, firstKey(m.Name, m.KeyHash))
+	if m.Removed {
+		return
+	}
+	at := v.position(m.Name, m.ID)
+	v.listed = slices.Delete(v.listed, at, at+1)
+	delete(v.byFingerprint, m.Fingerprint)
+	delete(v.byFingerprint, m.Previous)
+	if m.waits() {
+		if v.waiting[m.TokenID]--; v.waiting[m.TokenID] == 0 {
+			delete(v.waiting, m.TokenID)
+		}
+	}
+	for _, device := range m.Devices {
+		if delete(v.byType[device.Type], m.ID); len(v.byType[device.Type]) == 0 {
+			delete(v.byType, device.Type)
+		}
+	}
+}
+
+// named returns the listed machines of a name.
+func (v *view) named(name string) []*Machine {
+	return v.listed[v.position(name, ""):v.position(name+"\x00", "")]
+}

@@ -1,0 +1,208 @@
+package router
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+// An answer to a caller with this backlog is dropped, unless it is as small as the error that would replace it.
+const (
+	answerBacklog = 2 * protocol.MaxQueuedBytes
+	smallAnswer   = 512
+)
+
+// call is a request that has been sent on, until its answer and both bodies are through.
+type call struct {
+	caller, callee     *Session
+	callerID, calleeID uint64
+
+	device, message, role, requestID string
+
+	// Written by the goroutines that copy its bodies.
+	lastSign   atomic.Int64 // since the router's epoch
+	callerSlow atomic.Bool  // the answer waits for the caller to read, which is no silence of the handler
+
+	// Guarded by the router's lock.
+	timer    *time.Timer
+	bodies   []splice
+	flowing  int
+	accepted bool
+	answered bool
+	ended    bool
+	request  *protocol.Message // kept if the router may try another device
+	tried    []route
+}
+
+type splice struct {
+	from *link.BodyReader
+	to   *link.BodyWriter
+}
+
+func (r *Router) open(c *call) {
+	if c.caller.made == nil {
+		c.caller.made = make(map[uint64]*call)
+	}
+	if c.callee.handled == nil {
+		c.callee.handled = make(map[uint64]*call)
+	}
+	c.caller.made[c.callerID], c.callee.handled[c.calleeID] = c, c
+	c.caller.presence.callsOut++
+	r.touch(c)
+	c.timer = time.AfterFunc(r.config.RequestTimeout, func() { r.checkSilence(c) })
+}
+
+func (r *Router) touch(c *call) { c.lastSign.Store(int64(time.Since(r.epoch))) }
+
+func (r *Router) checkSilence(c *call) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if c.callerSlow.Load() {
+		r.touch(c)
+	}
+	left := r.config.RequestTimeout - (time.Since(r.epoch) - time.Duration(c.lastSign.Load()))
+	switch {
+	case c.ended || c.timer == nil:
+	case left > 0:
+		c.timer.Reset(left)
+	default:
+		r.end(c, protocol.Errorf(protocol.Timeout, "%s was silent for %v", c.callee.presence.machine.Name, protocol.Duration(r.config.RequestTimeout)))
+	}
+}
+
+// send queues a frame of a call, and starts to copy its body.
+func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.BodyReader) error {
+	if body == nil {
+		return to.conn.Send(m)
+	}
+	writer, err := to.conn.SendWithBody(m)
+	if err != nil {
+		return err
+	}
+	isAnswer := m.Action == protocol.ActionResponse
+	c.bodies = append(c.bodies, splice{from: body, to: writer})
+	c.flowing++
+	r.splices.Go(func() {
+		err := link.Splice(writer, body, func(writing int) {
+			if r.touch(c); isAnswer {
+				c.callerSlow.Store(writing > 0)
+			}
+		})
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		// A broken request body ends nothing: the handler may have stopped reading because its answer is on the way.
+		if c.flowing--; err != nil && isAnswer {
+			r.end(c, protocol.Errorf(protocol.HandlerFailed, "the answer from %s broke off", c.callee.presence.machine.Name))
+		} else if c.answered && c.flowing == 0 {
+			r.forget(c)
+		}
+	})
+	return nil
+}
+
+func (r *Router) ack(s *Session, m *protocol.Message) {
+	switch c := s.handled[m.ID]; {
+	case m.Signal == protocol.SignalDrain || m.Signal == protocol.SignalDrained:
+		r.signal(s, m.Signal)
+	case m.Signal == protocol.SignalCancel:
+		if c := s.made[m.ID]; c != nil {
+			r.cancel(c)
+		}
+	case c == nil:
+	case m.Signal == protocol.SignalAccepted && !c.accepted && !c.caller.conn.IsQconn():
+		c.accepted = true
+		r.touch(c)
+		c.caller.conn.Signal(c.callerID, protocol.SignalAccepted)
+	case m.Signal == 0:
+		// A sidecar leaves timeouts to the broker. A qconn client keeps its own, and so needs the ack.
+		if r.touch(c); c.caller.conn.IsQconn() && c.caller.conn.Backlog() < protocol.MaxQueuedBytes {
+			_ = c.caller.conn.Send(c.reply(protocol.ActionAck))
+		}
+	}
+}
+
+// reply starts a frame for the caller, in the name of whoever handles the call.
+func (c *call) reply(action protocol.Action) *protocol.Message {
+	m := &protocol.Message{ID: c.callerID, Action: action}
+	if c.caller.conn.IsQconn() {
+		m.Target = protocol.Target{Machine: c.caller.presence.machine.Name}
+		m.From = protocol.Target{Machine: c.callee.presence.machine.Name, Device: c.device}
+	}
+	return m
+}
+
+func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
+	failure, size := m.Err(), len(m.Payload)+len(m.Error)+len(m.Hint)+len(m.Code)
+	if failure != nil || c.answered {
+		body.Close()
+		body = nil
+	}
+	switch {
+	case c.answered && failure == nil:
+		return
+	case failure != nil && m.Undelivered && c.request != nil && !c.answered:
+		r.reroute(c, failure)
+		return
+	case c.caller.conn.IsQconn() && (m.Enveloped || body != nil):
+		body.Close()
+		r.end(c, protocol.Errorf(protocol.HandlerFailed, "the answer is not one that a qconn client can read"))
+		return
+	case size > smallAnswer && c.caller.conn.Backlog() >= answerBacklog:
+		body.Close()
+		r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "the answer was dropped, because more than %v wait for this machine's link",
+			protocol.Size(answerBacklog)))
+		return
+	}
+	answer := c.reply(protocol.ActionResponse)
+	answer.Payload, answer.Enveloped = m.Payload, m.Enveloped
+	answer.Error, answer.Code, answer.Hint, answer.Undelivered = m.Error, m.Code, m.Hint, m.Undelivered && !c.answered
+	c.answered = true
+	switch err := r.send(c, c.caller, answer, body); {
+	case err != nil:
+		body.Close()
+		r.cancel(c)
+	case body == nil:
+		r.forget(c)
+	case m.MayIdle:
+		c.timer.Stop()
+		c.timer = nil
+	default:
+		r.touch(c)
+	}
+}
+
+// end cuts a call short, and tells both sides.
+func (r *Router) end(c *call, cause error) {
+	if !c.ended {
+		c.caller.report(protocol.Failure(c.callerID, cause))
+		r.cancel(c)
+	}
+}
+
+// cancel cuts a call short, and tells its handler.
+func (r *Router) cancel(c *call) {
+	if !c.callee.conn.IsQconn() {
+		c.callee.conn.Signal(c.calleeID, protocol.SignalCancel)
+	}
+	r.forget(c)
+}
+
+func (r *Router) forget(c *call) {
+	if c.ended {
+		return
+	}
+	if c.ended = true; c.timer != nil {
+		c.timer.Stop()
+	}
+	for _, body := range c.bodies {
+		body.from.Close()
+		body.to.Abort()
+	}
+	delete(c.caller.made, c.callerID)
+	delete(c.callee.handled, c.calleeID)
+	c.caller.presence.callsOut--
+	r.closeIfDrained(c.caller)
+	r.closeIfDrained(c.callee)
+}

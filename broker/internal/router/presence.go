@@ -1,0 +1,108 @@
+package router
+
+import (
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+// presence is a machine that is online. The router's lock guards it.
+type presence struct {
+	machine  *registry.Machine
+	sessions []*Session // the oldest first; never empty
+	current  *Session   // where new calls go; nil while the machine takes none
+	offer    *offer     // what the route table says about it
+	callsOut int
+	alarm    *time.Timer // for the next change that the clock brings
+}
+
+// refresh brings a machine's links, routes and calls in line with its record and the clock.
+func (r *Router) refresh(p *presence) {
+	now := time.Now()
+	machine := r.config.Registry.Machine(p.machine.ID)
+	if machine == nil || machine.Revoked {
+		reason, text := link.ReasonRevoked, "client revoked"
+		if machine == nil {
+			reason, text = link.ReasonDone, "the machine's record has expired"
+		}
+		for _, s := range slices.Clone(p.sessions) {
+			s.conn.Close(reason, text)
+			r.detach(s)
+		}
+		return
+	}
+	p.machine = machine
+	standing := machine.Standing(now)
+	for _, s := range p.sessions {
+		r.tell(s, standing)
+	}
+	r.elect(p)
+	r.review(p, now)
+
+	if p.alarm != nil {
+		p.alarm.Stop()
+	}
+	if next := machine.NextChange(now); !next.IsZero() {
+		p.alarm = time.AfterFunc(next.Sub(now)+time.Millisecond, func() { r.MachineChanged(machine.ID) })
+	}
+}
+
+// elect picks the newest link that takes calls, and updates the routes to the machine.
+func (r *Router) elect(p *presence) {
+	p.current = nil
+	for _, s := range p.sessions {
+		if !s.draining && s.standing.State == protocol.StateConnected {
+			p.current = s
+		}
+	}
+	r.routes.update(p)
+}
+
+// tell applies a standing to a link, and lets its peer know if that is news.
+func (r *Router) tell(s *Session, standing protocol.StateChange) {
+	if s.conn.IsQconn() {
+		standing.Roles, standing.Cloned = nil, false
+	}
+	was := s.standing
+	s.standing = standing
+	connected := standing.State == protocol.StateConnected
+	if s.conn.RefuseBodies(!connected); connected {
+		s.conn.SetFrameLimit(r.config.MaxFrame)
+	} else {
+		s.conn.SetFrameLimit(r.config.MaxUnapproved)
+	}
+	sameUntil := was.Until == standing.Until || was.Until != nil && standing.Until != nil && was.Until.Equal(*standing.Until)
+	if was.State == 0 || was.State == standing.State && sameUntil && was.Cloned == standing.Cloned && slices.Equal(was.Roles, standing.Roles) {
+		return
+	}
+	r.routes.withdrawAll(s)
+	s.notify(protocol.MsgStateChange, protocol.Marshal(standing))
+}
+
+// review cuts the machine's open calls that would no longer be let through.
+func (r *Router) review(p *presence, now time.Time) {
+	for _, s := range p.sessions {
+		for _, calls := range []map[uint64]*call{s.made, s.handled} {
+			for _, c := range calls {
+				caller, callee := c.caller.presence.machine, c.callee.presence.machine
+				err := r.roles.Check(caller.Party(now), callee.Party(now), c.role, c.message)
+				switch {
+				case !caller.Connected(now):
+					r.end(c, errNotApproved(caller))
+				case !callee.Connected(now):
+					r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "%s lost its approval during the call", callee.Name))
+				case err != nil:
+					r.end(c, err)
+				}
+			}
+		}
+	}
+}
+
+func errNotApproved(m *registry.Machine) error {
+	return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", m.Name).
+		WithHint("on the broker, run: qmesh admin machine approve %s", m.Name)
+}

@@ -1,0 +1,140 @@
+package router
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+const (
+	// The last quarter of a link's queue is kept for senders with few calls in flight, so a flood cannot shut them out.
+	crowdedBacklog = protocol.MaxQueuedBytes / 4 * 3
+	modestCalls    = 16
+	// maxAttempts bounds the devices that the router tries for one call of a qconn client.
+	maxAttempts = 8
+)
+
+// Handle takes a frame of a session that is not a system message. It does not block.
+func (r *Router) Handle(s *Session, m *protocol.Message, body *link.BodyReader) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch {
+	case m.Action == protocol.ActionRequest:
+		if err := r.request(s, m, body); err != nil {
+			body.Close()
+			s.refuse(m.ID, err)
+		}
+	case m.Action == protocol.ActionResponse && s.handled[m.ID] != nil:
+		r.respond(s.handled[m.ID], m, body)
+	case m.Action == protocol.ActionAck:
+		body.Close()
+		r.ack(s, m)
+	default:
+		body.Close() // an answer for a caller that has gone, or to a notice
+	}
+}
+
+func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader) error {
+	now := time.Now()
+	target, err := m.Target.Normalize()
+	role, denial := r.authorize(s, m.Role, m.Type, now)
+	switch {
+	case !s.presence.machine.Connected(now):
+		err = denial
+	case err != nil:
+	case len(m.Type) > protocol.MaxMessageLength || len(m.RequestID) > protocol.MaxNameLength:
+		err = protocol.Errorf(protocol.InvalidRequest, "a message type has at most %d bytes", protocol.MaxMessageLength)
+	case s.made[m.ID] != nil:
+		err = protocol.Errorf(protocol.InvalidRequest, "the ID %d belongs to a call in flight", m.ID)
+	case denial != nil:
+		err = denial
+	case s.presence.callsOut >= protocol.MaxCallsOut:
+		err = protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
+	default:
+		if m.Target, m.Role = target, role; m.RequestID == "" {
+			m.RequestID = pki.NewID(protocol.RequestIDSize)
+		}
+		err = r.forward(s, m, body, now, nil)
+	}
+	if err != nil {
+		r.auditRefusal(s, target, m.Type, err)
+	}
+	return err
+}
+
+// forward sends a checked request to the first route that takes it. Only a qconn client leaves the router a choice.
+func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader, now time.Time, tried []route) error {
+	found, err := r.find(s, m.Target, m.Type, now, tried)
+	s.turn++
+	for i := range found {
+		to := found[(s.turn+i)%len(found)]
+		var c *call
+		if c, err = r.start(s, to, m, body); err == nil {
+			if m.Target.Machine == "" && body == nil && len(tried) < maxAttempts {
+				c.request, c.tried = m, append(tried, to)
+			}
+			break
+		}
+	}
+	return err
+}
+
+func (r *Router) start(caller *Session, to route, m *protocol.Message, body *link.BodyReader) (*call, error) {
+	callee, machine := to.presence.current, to.presence.machine
+	backlog := callee.conn.Backlog()
+	switch {
+	case m.Peer != "" && m.Peer != machine.ID:
+		return nil, protocol.Errorf(protocol.MachineOffline, "the name %s has passed to another machine", machine.Name)
+	case callee.conn.IsQconn() && (m.Enveloped || body != nil):
+		return nil, protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which cannot open a sealed call", machine.Name)
+	case len(callee.handled) >= protocol.MaxCallsIn:
+		return nil, protocol.Errorf(protocol.Busy, "%s is at its limit of %d calls in flight", machine.Name, protocol.MaxCallsIn)
+	case backlog >= protocol.MaxQueuedBytes, backlog >= crowdedBacklog && caller.presence.callsOut >= modestCalls:
+		return nil, protocol.Errorf(protocol.Busy, "the queue to %s is at its limit of %v", machine.Name, protocol.Size(protocol.MaxQueuedBytes))
+	}
+	callee.lastID++
+	sender := caller.presence.machine
+	delivery := &protocol.Message{
+		ID: callee.lastID, Action: protocol.ActionRequest, Type: m.Type, Payload: m.Payload,
+		Target: protocol.Target{Machine: machine.Name, Device: to.device}, From: protocol.Target{Machine: sender.Name},
+		Enveloped: m.Enveloped, Peer: sender.ID, RequestID: m.RequestID,
+	}
+	if !callee.conn.IsQconn() {
+		delivery.Role = m.Role
+	}
+	c := &call{
+		caller: caller, callerID: m.ID, callee: callee, calleeID: delivery.ID,
+		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID,
+	}
+	if err := r.send(c, callee, delivery, body); err != nil {
+		return nil, protocol.Errorf(protocol.MachineOffline, "the link to %s has just closed", machine.Name)
+	}
+	r.open(c)
+	if logger := r.config.Logger; logger.Enabled(context.Background(), slog.LevelDebug) {
+		logger.Debug("routing a call", "request_id", m.RequestID, "from", sender.Name, "to", delivery.Target.String(), "message", m.Type)
+	}
+	return c, nil
+}
+
+// reroute tries another device after one has said that it did not deliver the request.
+func (r *Router) reroute(c *call, refusal error) {
+	r.forget(c)
+	now := time.Now()
+	_, err := r.authorize(c.caller, c.role, c.message, now)
+	if err != nil || r.forward(c.caller, c.request, nil, now, c.tried) != nil {
+		c.caller.refuse(c.callerID, cmp.Or(err, refusal))
+	}
+}
+
+func (s *Session) refuse(id uint64, err error) { s.report(protocol.Refusal(id, err)) }
+
+// report sends an error of the broker's own.
+func (s *Session) report(m *protocol.Message) {
+	m.Target, m.From = protocol.Target{Machine: s.presence.machine.Name}, protocol.Target{Machine: protocol.System}
+	_ = s.conn.Send(m) // a caller whose link has ended knows already
+}

@@ -1,0 +1,127 @@
+// Package router carries calls between the machines that are online. It decides from memory alone, and never blocks on
+// a link: what a link cannot take is refused.
+package router
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Config is what a Router works with.
+type Config struct {
+	Registry *registry.Registry
+	Audit    *audit.Log
+	Logger   *slog.Logger
+
+	RequestTimeout time.Duration
+	MaxFrame       int
+	MaxUnapproved  int
+}
+
+// Router is safe for concurrent use. One lock covers checking a call, noting it and queuing it, so no call slips
+// between a revocation and the closing of its links.
+type Router struct {
+	config  Config
+	epoch   time.Time // calls measure their silence from it
+	splices sync.WaitGroup
+
+	mu       sync.Mutex
+	roles    *policy.Roles
+	online   map[string]*presence // by machine ID
+	routes   routeTable
+	stopping bool
+	deserted chan struct{} // closed when the last session of a stopping router has gone
+}
+
+// New returns a router with no machine online. It must be the registry's observer.
+func New(config Config) *Router {
+	return &Router{
+		config:   config,
+		epoch:    time.Now(),
+		roles:    config.Registry.Roles(),
+		online:   make(map[string]*presence),
+		routes:   newRouteTable(),
+		deserted: make(chan struct{}),
+	}
+}
+
+// MachineChanged implements registry.Observer.
+func (r *Router) MachineChanged(id string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if p := r.online[id]; p != nil {
+		r.refresh(p)
+	}
+}
+
+// RolesChanged implements registry.Observer.
+func (r *Router) RolesChanged() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.roles = r.config.Registry.Roles()
+	for _, p := range r.online {
+		r.review(p, time.Now())
+		for _, s := range p.sessions {
+			r.routes.withdrawAll(s)
+		}
+	}
+}
+
+// Link describes the current link of a machine that is online.
+type Link struct {
+	Remote, Transport, Version string
+}
+
+// Online returns a machine's current link, if it has one.
+func (r *Router) Online(id string) (Link, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	p := r.online[id]
+	if p == nil {
+		return Link{}, false
+	}
+	s := p.sessions[len(p.sessions)-1]
+	return Link{Remote: s.conn.RemoteAddr().String(), Transport: string(s.conn.Transport()), Version: s.hello.Build.Version}, true
+}
+
+// Drain refuses new calls, and returns when those in flight have ended and every link is closed, or when ctx ends.
+func (r *Router) Drain(ctx context.Context) {
+	r.mu.Lock()
+	r.stopping = true
+	for _, p := range r.online {
+		for _, s := range p.sessions {
+			r.retire(s)
+		}
+	}
+	r.noteDeserted()
+	r.mu.Unlock()
+
+	select {
+	case <-r.deserted:
+	case <-ctx.Done():
+	}
+}
+
+func (r *Router) noteDeserted() {
+	select {
+	case <-r.deserted:
+	default:
+		if r.stopping && len(r.online) == 0 {
+			close(r.deserted)
+		}
+	}
+}
+
+// Wait returns when the goroutines that copy bodies have ended. Every session must be detached first.
+func (r *Router) Wait() { r.splices.Wait() }
+
+func errStopping() error {
+	return protocol.Errorf(protocol.BrokerUnreachable, "the broker is stopping")
+}

@@ -1,0 +1,196 @@
+package router
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+const (
+	// drainPatience is how long a peer has to say that it drains. A qconn client never does, nor a sidecar that is gone.
+	drainPatience = 2 * time.Second
+	// flushPatience lets the last answer reach such a peer before its link closes.
+	flushPatience = 250 * time.Millisecond
+)
+
+// ErrTaken refuses a sidecar that yields, because another host is online as its machine.
+var ErrTaken = errors.New("another host is connected with this machine's key: its disk was cloned")
+
+// Session is one link of a machine.
+type Session struct {
+	conn     *link.Conn
+	hello    protocol.Hello // empty for a qconn client
+	counter  uint64         // of the certificate that it showed
+	presence *presence
+
+	// Guarded by the router's lock.
+	standing protocol.StateChange
+	made     map[uint64]*call // by the ID that the peer chose
+	handled  map[uint64]*call // by the ID that the router chose
+	lastID   uint64
+	turn     int                 // spreads the calls for which the router picks the device
+	topics   map[string]struct{} // of the routes that the peer has cached
+	draining bool                // it is given no new calls
+	closed   bool                // it may make none
+	drained  bool                // the peer has all that it was sent, so the link may go when the router has too
+	mute     bool                // the peer will never say so
+	gone     bool
+}
+
+// Arrival is a link whose certificate the registry has admitted.
+type Arrival struct {
+	Conn      *link.Conn
+	MachineID string
+	Counter   uint64
+	Hello     protocol.Hello
+	// Welcome is called before anything else can be sent on the link. It must not block.
+	Welcome func(protocol.StateChange)
+}
+
+// Attach makes a link its machine's current one. Older links of the same process keep their open calls. Those of
+// another process lose theirs at once, and are returned for the caller to close.
+func (r *Router) Attach(a Arrival) (s *Session, ousted []*link.Conn, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	machine := r.config.Registry.Machine(a.MachineID)
+	switch {
+	case r.stopping:
+		return nil, nil, errStopping()
+	case machine == nil:
+		return nil, nil, protocol.Errorf(protocol.NotFound, "the machine's record has expired")
+	case machine.Revoked:
+		return nil, nil, protocol.Errorf(protocol.Revoked, "client revoked")
+	}
+	s = &Session{conn: a.Conn, hello: a.Hello, counter: a.Counter, presence: r.online[machine.ID]}
+	if s.presence == nil {
+		s.presence = &presence{machine: machine}
+		r.online[machine.ID] = s.presence
+	}
+	p := s.presence
+	older := slices.Clone(p.sessions)
+	if a.Hello.Yield && slices.ContainsFunc(older, func(old *Session) bool { return !s.continues(old) }) {
+		return nil, nil, ErrTaken
+	}
+	p.sessions = append(p.sessions, s)
+	r.tell(s, machine.Standing(time.Now()))
+	a.Welcome(s.standing)
+	for i, old := range older {
+		switch {
+		case !s.continues(old):
+			ousted = append(ousted, old.conn)
+			r.detach(old)
+		case len(older)-i >= protocol.MaxLinks:
+			old.conn.Close(link.ReasonBusy, "the machine has too many links")
+			r.detach(old)
+		case old.conn.IsQconn():
+			r.retire(old)
+		}
+	}
+	r.refresh(p)
+	return s, ousted, nil
+}
+
+// continues reports whether s comes from the same process as old. Of a qconn client, only a renewal shows that.
+func (s *Session) continues(old *Session) bool {
+	if s.conn.IsQconn() {
+		return old.conn.IsQconn() && old.counter < s.counter
+	}
+	return !old.conn.IsQconn() && old.hello.Instance == s.hello.Instance
+}
+
+// Detach ends the calls of a link that has closed.
+func (r *Router) Detach(s *Session) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.detach(s)
+}
+
+func (r *Router) detach(s *Session) {
+	if s.gone {
+		return
+	}
+	s.gone, s.closed = true, true
+	p := s.presence
+	p.sessions = slices.DeleteFunc(p.sessions, func(other *Session) bool { return other == s })
+	r.routes.forget(s)
+	r.elect(p)
+	if len(p.sessions) == 0 {
+		if delete(r.online, p.machine.ID); p.alarm != nil {
+			p.alarm.Stop()
+		}
+		r.noteDeserted()
+	}
+	for _, calls := range []map[uint64]*call{s.made, s.handled} {
+		for _, c := range calls {
+			r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "the link to %s broke after the request was sent", p.machine.Name))
+		}
+	}
+}
+
+// retire gives a link no more calls, tells a sidecar so, and closes it once its calls have ended.
+func (r *Router) retire(s *Session) {
+	if s.draining {
+		return
+	}
+	s.draining = true
+	r.elect(s.presence)
+	if !s.conn.IsQconn() {
+		s.conn.Signal(0, protocol.SignalDrain)
+	}
+	if s.closed {
+		return
+	}
+	patience := drainPatience
+	if s.conn.IsQconn() && r.stopping {
+		patience = 0
+	}
+	time.AfterFunc(patience, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !s.closed {
+			s.closed, s.mute = true, true
+			r.closeIfDrained(s)
+		}
+	})
+}
+
+func (r *Router) signal(s *Session, signal protocol.Signal) {
+	s.closed = true
+	r.retire(s)
+	s.drained = s.drained || signal == protocol.SignalDrained
+	r.closeIfDrained(s)
+}
+
+func (r *Router) closeIfDrained(s *Session) {
+	if s.gone || len(s.made)+len(s.handled) > 0 {
+		return
+	}
+	reason, text := link.ReasonDone, "drained"
+	if r.stopping {
+		reason, text = link.ReasonShutdown, "the broker is stopping"
+	}
+	if s.drained {
+		s.conn.Close(reason, text)
+	} else if s.mute {
+		time.AfterFunc(flushPatience, func() { s.conn.Close(reason, text) })
+	}
+}
+
+// notify sends a request whose response is ignored.
+func (s *Session) notify(message string, payload []byte) {
+	s.lastID++
+	_ = s.conn.Send(&protocol.Message{ // a link that has ended needs no news
+		ID: s.lastID, Action: protocol.ActionRequest, Type: message, Payload: payload,
+		Target: protocol.Target{Machine: s.presence.machine.Name}, From: protocol.Target{Machine: protocol.System},
+	})
+}
+
+// Active reports whether the session still speaks for its machine.
+func (r *Router) Active(s *Session) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return !s.gone
+}

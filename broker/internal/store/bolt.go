@@ -1,0 +1,206 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"sync"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/qmesh/qmesh/protocol/host"
+)
+
+// The one bucket's sequence is the store's revision. A stored value is its revision in 8 bytes, the value, and a checksum.
+var recordsBucket = []byte("records")
+
+const revisionSize = 8
+
+// Bolt is the Store of a single broker.
+type Bolt struct {
+	db *bolt.DB
+
+	mu       sync.Mutex // held over a commit and its delivery, so that watchers see commits in order
+	watchers map[*watcher]struct{}
+}
+
+type watcher struct {
+	prefix  string
+	updates chan Update
+	done    chan struct{}
+}
+
+// OpenBolt opens or makes the file, and checks every record in it.
+func OpenBolt(path string) (*Bolt, error) {
+	db, err := host.OpenDatabase(path)
+	if err != nil {
+		return nil, err
+	}
+	b := &Bolt{db: db, watchers: make(map[*watcher]struct{})}
+	err = db.View(func(tx *bolt.Tx) error {
+		err := tx.ForEach(func(name []byte, bucket *bolt.Bucket) error {
+			if !bytes.Equal(name, recordsBucket) {
+				return errors.New("it is not a broker's")
+			}
+			return bucket.ForEach(func(key, stored []byte) error {
+				_, err := host.Unprotect(key, stored)
+				return err
+			})
+		})
+		if err != nil {
+			return host.Damaged(path, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return b, nil
+}
+
+// Close implements Store.
+func (b *Bolt) Close() error { return b.db.Close() }
+
+func (b *Bolt) decode(key, stored []byte) (Entry, error) {
+	if stored == nil {
+		return Entry{Key: string(key)}, nil
+	}
+	record, err := host.Unprotect(key, stored)
+	if err != nil || len(record) < revisionSize {
+		return Entry{}, host.Damaged(b.db.Path(), err)
+	}
+	revision := int64(binary.BigEndian.Uint64(record))
+	return Entry{Key: string(key), Value: bytes.Clone(record[revisionSize:]), Revision: revision}, nil
+}
+
+// Get implements Store.
+func (b *Bolt) Get(_ context.Context, key string) (Entry, error) {
+	entry := Entry{Key: key}
+	err := b.db.View(func(tx *bolt.Tx) (err error) {
+		if records := tx.Bucket(recordsBucket); records != nil {
+			entry, err = b.decode([]byte(key), records.Get([]byte(key)))
+		}
+		return err
+	})
+	return entry, err
+}
+
+// Scan implements Store.
+func (b *Bolt) Scan(_ context.Context, prefix, after string, limit int) ([]Entry, error) {
+	update, err := b.scan(prefix, after, limit)
+	return update.Entries, err
+}
+
+func (b *Bolt) scan(prefix, after string, limit int) (Update, error) {
+	update := Update{Snapshot: true}
+	err := b.db.View(func(tx *bolt.Tx) error {
+		records := tx.Bucket(recordsBucket)
+		if records == nil {
+			return nil
+		}
+		update.Revision = int64(records.Sequence())
+		cursor := records.Cursor()
+		key, stored := cursor.Seek([]byte(max(prefix, after+"\x00")))
+		for ; key != nil && bytes.HasPrefix(key, []byte(prefix)) && len(update.Entries) < limit; key, stored = cursor.Next() {
+			entry, err := b.decode(key, stored)
+			if err != nil {
+				return err
+			}
+			update.Entries = append(update.Entries, entry)
+		}
+		return nil
+	})
+	return update, err
+}
+
+// Commit implements Store.
+func (b *Bolt) Commit(_ context.Context, conditions []Condition, changes []Change) (revision int64, err error) {
+	if len(conditions) > MaxChanges || len(changes) > MaxChanges {
+		return 0, fmt.Errorf("a transaction has at most %d changes", MaxChanges)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	err = b.db.Update(func(tx *bolt.Tx) error {
+		records, err := tx.CreateBucketIfNotExists(recordsBucket)
+		if err != nil {
+			return err
+		}
+		for _, condition := range conditions {
+			entry, err := b.decode([]byte(condition.Key), records.Get([]byte(condition.Key)))
+			if err != nil {
+				return err
+			}
+			if entry.Revision != condition.Revision {
+				return ErrConflict
+			}
+		}
+		revision, err = write(records, changes)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	for w := range b.watchers {
+		w.deliver(revision, changes)
+	}
+	return revision, nil
+}
+
+func write(records *bolt.Bucket, changes []Change) (int64, error) {
+	revision, err := records.NextSequence()
+	for _, change := range changes {
+		switch key := []byte(change.Key); {
+		case err != nil:
+		case change.Value == nil:
+			err = records.Delete(key)
+		default:
+			err = records.Put(key, host.Protect(key, append(binary.BigEndian.AppendUint64(nil, revision), change.Value...)))
+		}
+	}
+	return int64(revision), err
+}
+
+func (w *watcher) deliver(revision int64, changes []Change) {
+	update := Update{Revision: revision}
+	for _, change := range changes {
+		if strings.HasPrefix(change.Key, w.prefix) {
+			update.Entries = append(update.Entries, Entry{Key: change.Key, Value: change.Value, Revision: revision})
+		}
+	}
+	if len(update.Entries) > 0 {
+		select {
+		case w.updates <- update:
+		case <-w.done:
+		}
+	}
+}
+
+// Watch implements Store.
+func (b *Bolt) Watch(ctx context.Context, prefix string, apply func(Update) error) error {
+	w := &watcher{prefix: prefix, updates: make(chan Update, 16), done: make(chan struct{})}
+	b.mu.Lock()
+	update, err := b.scan(prefix, "", math.MaxInt)
+	b.watchers[w] = struct{}{}
+	b.mu.Unlock()
+	defer func() {
+		close(w.done)
+		b.mu.Lock()
+		delete(b.watchers, w)
+		b.mu.Unlock()
+	}()
+	for err == nil {
+		if err = apply(update); err != nil {
+			break
+		}
+		select {
+		case update = <-w.updates:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return err
+}

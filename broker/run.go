@@ -1,0 +1,143 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// Run serves until ctx ends, then lets the calls in flight finish within the grace period.
+func (b *Broker) Run(ctx context.Context) error {
+	// The registry and the audit log outlive the links, whose last acts they record.
+	records, stopRecords := context.WithCancel(context.WithoutCancel(ctx))
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return b.registry.Run(records, b.router) })
+	g.Go(func() error { b.audit.Run(records); return nil })
+	g.Go(func() error {
+		defer stopRecords()
+		if err := b.start(ctx); err != nil || ctx.Err() != nil {
+			return ignoreCanceled(err)
+		}
+		return b.serve(ctx)
+	})
+	return errors.Join(g.Wait(), b.close())
+}
+
+func ignoreCanceled(err error) error {
+	if errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func (b *Broker) start(ctx context.Context) error {
+	if err := b.registry.Loaded(ctx); err != nil {
+		return err
+	}
+	if err := b.apply(ctx, b.config); err != nil {
+		return err
+	}
+	b.options.Logger.Info("the broker is serving", "version", b.options.Version, "listen", b.Addr().String(),
+		"join", b.admin.Join.Broker, "pin", b.admin.Join.Pin)
+	if b.first {
+		return b.introduce(ctx)
+	}
+	return nil
+}
+
+func (b *Broker) serve(ctx context.Context) error {
+	links, closeLinks := context.WithCancel(context.WithoutCancel(ctx))
+	defer closeLinks()
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return b.listener.Serve(ctx, func(conn *link.Conn) { b.gateway.Serve(links, conn) }) })
+	g.Go(func() error { return b.admin.ServeSocket(links, b.options.Sockets.Admin, b.options.Logger) })
+	g.Go(func() error { b.cleanUp(ctx); return nil })
+	close(b.ready)
+
+	<-ctx.Done()
+	b.options.Logger.Info("stopping: calls in flight may finish", "grace", b.config.ShutdownGrace.String())
+	grace, cancel := context.WithTimeout(links, time.Duration(b.config.ShutdownGrace))
+	defer cancel()
+	b.router.Drain(grace)
+	closeLinks()
+	defer b.router.Wait()
+	return g.Wait()
+}
+
+// Reload applies the roles and provisioning tokens of a config, and ignores its other settings. A config that is not
+// valid changes nothing. Reload blocks until Run serves.
+func (b *Broker) Reload(ctx context.Context, config Config) error {
+	if err := config.Validate(); err != nil {
+		return err
+	}
+	select {
+	case <-b.ready:
+		return b.apply(ctx, config)
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (b *Broker) apply(ctx context.Context, config Config) error {
+	b.reloading.Lock()
+	defer b.reloading.Unlock()
+	for i, token := range config.ProvisionTokens {
+		if len(token) < pki.StrongTokenSize {
+			b.options.Logger.Warn("a short provisioning token can be guessed offline from a recorded handshake; "+
+				"use one from: qmesh admin token create", "provision_tokens", i+1, "wanted_bytes", pki.StrongTokenSize)
+		}
+	}
+	if config.Roles != nil {
+		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
+			return fmt.Errorf("roles: %w", err)
+		}
+	}
+	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
+		return fmt.Errorf("provision_tokens: %w", err)
+	}
+	return nil
+}
+
+// introduce says how to begin. A token goes only to a terminal, never into the log.
+func (b *Broker) introduce(ctx context.Context) error {
+	command := "qmesh"
+	if b.config.AdminSocket != localapi.DefaultAdminSocket {
+		command += " --socket " + b.config.AdminSocket
+	}
+	b.options.Logger.Info("to add a machine, make a join link on this host", "run", command+" admin token create")
+	if b.options.Terminal == nil {
+		b.options.Logger.Info("to make a machine the first admin, make an auth token on this host", "run", command+" admin auth-token")
+		return nil
+	}
+	token, expires, err := b.registry.CreateAuthToken(ctx, registry.BrokerActor)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(b.options.Terminal, "\nTo make a machine the first admin, enrol it and run there, before %s:\n\n"+
+		"    qmesh self-authorize %s\n\n", expires.Format("2006-01-02 15:04 MST"), token)
+	return err
+}
+
+func (b *Broker) cleanUp(ctx context.Context) {
+	ticker := time.NewTicker(time.Duration(b.config.CleanupInterval))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-ticker.C:
+			err := errors.Join(b.registry.CleanUp(ctx), b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
+			if err != nil && ctx.Err() == nil {
+				b.options.Logger.Error("clean-up failed", "error", err)
+			}
+		}
+	}
+}
