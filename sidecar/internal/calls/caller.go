@@ -1,0 +1,179 @@
+// Package calls is the sidecar's part in a call: Caller sends an app's request into the mesh, and Callee takes one
+// out of it to a handler.
+package calls
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+)
+
+// Caller implements server.Caller.
+type Caller struct {
+	Uplink        *uplink.Uplink
+	Logger        *slog.Logger
+	DefaultRole   string
+	AllowUnsealed bool
+}
+
+// undelivered wraps an error after which no handler has seen the request.
+type undelivered struct{ error }
+
+func (u undelivered) Unwrap() error { return u.error }
+
+// outbound is a call while it looks for a device.
+type outbound struct {
+	*Caller
+	server.Call
+	requestID string
+	tried     []protocol.Route // devices that were reached, and did not take it
+	refusal   error
+}
+
+// Call implements server.Caller.
+func (c *Caller) Call(ctx context.Context, call server.Call) (*http1.Response, error) {
+	call.Role = cmp.Or(call.Role, c.DefaultRole)
+	if err := checkCall(call); err != nil {
+		return nil, err
+	}
+	out := &outbound{Caller: c, Call: call, requestID: pki.NewID(protocol.RequestIDSize)}
+	resp, err := out.run(ctx)
+	if c.Logger.Enabled(ctx, slog.LevelDebug) {
+		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", outcome(resp, err))
+	}
+	return resp, err
+}
+
+func checkCall(call server.Call) error {
+	if call.Role != "" {
+		if err := protocol.CheckName("role", call.Role); err != nil {
+			return err
+		}
+	}
+	return cmp.Or(protocol.CheckMessage(call.Message), checkPath(call.Target))
+}
+
+// run follows the uplink from one session to the next, as long as nothing has been sent.
+func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
+	var over *uplink.Session
+	for {
+		s, err := o.Uplink.Session(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if s == over {
+			return nil, protocol.Errorf(protocol.BrokerUnreachable, "the link to the broker is closing")
+		}
+		resp, err := o.through(ctx, s)
+		if over = s; !errors.Is(err, uplink.ErrSessionOver) {
+			return resp, err
+		}
+	}
+}
+
+// through tries the cached routes, and then fresh ones, so that no error rests on old news.
+func (o *outbound) through(ctx context.Context, s *uplink.Session) (*http1.Response, error) {
+	query := protocol.Resolve{Target: o.To, Message: o.Message, Role: o.Role}
+	if routes := s.Cached(query); routes != nil {
+		if resp, err := o.tryEach(ctx, s, routes); !errors.Is(err, errNobodyTookIt) {
+			return resp, err
+		}
+	}
+	routes, err := s.Resolve(ctx, query)
+	if errors.Is(err, protocol.BrokerUnreachable) {
+		return nil, uplink.ErrSessionOver
+	}
+	if err != nil {
+		return nil, err
+	}
+	resp, err := o.tryEach(ctx, s, routes)
+	if errors.Is(err, errNobodyTookIt) {
+		return nil, o.refusal
+	}
+	return resp, err
+}
+
+var errNobodyTookIt = errors.New("no device took the call")
+
+// tryEach moves on only when it is certain that the request was not delivered.
+func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplink.Routes) (*http1.Response, error) {
+	all, first := routes.Routes.Routes, routes.Turn()
+	for i := range all {
+		route := all[(first+i)%len(all)]
+		if slices.Contains(o.tried, route) {
+			continue
+		}
+		resp, err := o.attempt(ctx, s, route, routes.Role)
+		refusal, ok := errors.AsType[undelivered](err)
+		switch {
+		case err == nil:
+			resp.Header = resp.Header.Add(localapi.HeaderFrom, route.Machine).Add(localapi.HeaderDevice, route.Device)
+			return resp, nil
+		case !ok:
+			return nil, err
+		case errors.Is(err, protocol.BrokerUnreachable):
+			return nil, uplink.ErrSessionOver
+		case errors.Is(err, protocol.HandlerUnreachable), errors.Is(err, protocol.Busy):
+			o.tried = append(o.tried, route)
+		}
+		o.refusal = refusal.error
+	}
+	return nil, errNobodyTookIt
+}
+
+func (o *outbound) attempt(ctx context.Context, s *uplink.Session, route protocol.Route, role string) (*http1.Response, error) {
+	if err := context.Cause(ctx); err != nil {
+		return nil, err
+	}
+	m := &protocol.Message{
+		Target: protocol.Target{Machine: route.Machine, Device: route.Device}, Peer: route.MachineID,
+		Type: o.Message, Role: role, RequestID: o.requestID,
+	}
+	if route.Qconn {
+		return o.sendBare(ctx, s, m)
+	}
+	return o.sendEnveloped(ctx, s, m)
+}
+
+// failure returns the error that a response reports, or nil. The far end chose its code, so one that only this
+// machine's own standing or link could explain is not believed.
+func failure(m *protocol.Message, accepted bool) error {
+	err := m.Err()
+	if err == nil {
+		return nil
+	}
+	if e := protocol.AsError(err); e.Code == protocol.Internal || m.From.Machine != protocol.System && !handlerCodes[e.Code] {
+		err = protocol.Errorf(protocol.HandlerFailed, "%s", e.Message)
+	}
+	if m.Undelivered && !accepted {
+		return undelivered{err}
+	}
+	return err
+}
+
+// handlerCodes are those that a receiving sidecar has cause to give.
+var handlerCodes = map[protocol.Code]bool{
+	protocol.InvalidRequest: true, protocol.NotAllowed: true, protocol.DeviceNotFound: true, protocol.UnknownMessage: true,
+	protocol.TooLarge: true, protocol.Busy: true, protocol.HandlerUnreachable: true, protocol.HandlerFailed: true,
+	protocol.UnsealedPeer: true, protocol.OutcomeUnknown: true,
+}
+
+// outcome is a word for logs: "ok" for any answer of an app, or the mesh's code.
+func outcome(resp *http1.Response, err error) string {
+	if resp != nil {
+		return "ok"
+	}
+	if e, ok := errors.AsType[*protocol.Error](err); ok {
+		return string(e.Code)
+	}
+	return "cancelled"
+}

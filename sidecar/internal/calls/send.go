@@ -1,0 +1,153 @@
+package calls
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"sync"
+	"sync/atomic"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/envelope"
+	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+)
+
+// flight is one attempt at a call. While its answer streams, it is that answer's http1.Stream.
+type flight struct {
+	out     *uplink.Outgoing
+	request *http1.Request
+
+	pumps   sync.WaitGroup
+	sent    chan error // yields when the request's stream has ended
+	allSent atomic.Bool
+
+	http1.Stream
+	allRead atomic.Bool
+	unwatch func() bool
+}
+
+func (o *outbound) sendEnveloped(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade)}
+	packed := envelope.Pack(head, o.Content, s.FramePayload())
+	m.Payload, m.Enveloped = packed.Payload, true
+	out, err := s.Start(m, packed.NeedsStream())
+	if err != nil {
+		return nil, err
+	}
+	f := &flight{out: out, request: o.Request}
+	if f.allSent.Store(out.Body == nil); out.Body != nil {
+		f.pump(packed)
+	}
+	resp, err := f.await(ctx)
+	if err != nil || resp.Stream == nil {
+		f.Close()
+		return resp, err
+	}
+	if resp.Tunnels(o.Request) {
+		resp.Sent = f.sent
+	}
+	f.Stream, resp.Stream = resp.Stream, f
+	return resp, nil
+}
+
+// pump sends the request's stream. It waits until a handler asks for it, so that until then the call can move on.
+func (f *flight) pump(packed envelope.Packed) {
+	f.sent = make(chan error, 1)
+	f.pumps.Go(func() {
+		err := packed.Send(f.out.Body, f.out.AwaitAccepted)
+		f.allSent.Store(err == nil)
+		if errors.Is(err, http1.ErrSource) {
+			f.out.Close(false, protocol.Errorf(protocol.InvalidRequest, "%v", err))
+		}
+		f.sent <- err
+	})
+	f.pumps.Go(func() {
+		if <-f.out.Ended(); f.out.Accepted() {
+			f.request.Close() // the pump may be waiting for an app that has nothing to say
+		}
+	})
+}
+
+func (f *flight) await(ctx context.Context) (*http1.Response, error) {
+	m, body, err := f.out.Response(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := failure(m, f.out.Accepted()); err != nil {
+		return nil, err
+	}
+	if body != nil {
+		f.unwatch = context.AfterFunc(ctx, func() { f.out.Close(false, context.Cause(ctx)) })
+	}
+	head, content, err := envelope.Unpack(m.Payload, source(body))
+	if err != nil || !m.Enveloped {
+		return nil, cmp.Or[error](f.out.Err(), protocol.Errorf(protocol.HandlerFailed, "the answer is malformed or broke off"))
+	}
+	resp := &http1.Response{Status: head.Status, Reason: string(head.Reason), Header: head.Header, Upgrade: string(head.Upgrade), Content: content}
+	if err := resp.Check(f.request); err != nil {
+		return nil, protocol.Errorf(protocol.HandlerFailed, "the answer is malformed: %v", err)
+	}
+	f.allRead.Store(content.Stream == nil)
+	return resp, nil
+}
+
+// source keeps a missing body a nil interface.
+func source(body *link.BodyReader) envelope.Source {
+	if body == nil {
+		return nil
+	}
+	return body
+}
+
+// Next implements http1.Stream.
+func (f *flight) Next() ([]byte, error) {
+	piece, err := f.Stream.Next()
+	if errors.Is(err, io.EOF) {
+		f.allRead.Store(true)
+	} else if err != nil {
+		err = cmp.Or(f.out.Err(), err)
+	}
+	return piece, err
+}
+
+// Close implements http1.Stream.
+func (f *flight) Close() {
+	if f.unwatch != nil {
+		f.unwatch()
+	}
+	f.out.Close(f.allRead.Load() && f.allSent.Load(), nil)
+	f.pumps.Wait()
+}
+
+// sendBare calls a qconn client, which takes the body as one payload and knows nothing else of HTTP.
+func (o *outbound) sendBare(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+	if !o.AllowUnsealed || o.Tunnels() {
+		return nil, undelivered{protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which can neither seal nor stream", m.Target.Machine)}
+	}
+	stop := context.AfterFunc(ctx, o.Close)
+	body, err := o.ReadAll(s.FramePayload())
+	if stop(); errors.Is(err, protocol.TooLarge) {
+		return nil, protocol.Errorf(protocol.TooLarge, "a call to a qconn client has at most %v", protocol.Size(s.FramePayload()))
+	}
+	if err != nil {
+		return nil, cmp.Or[error](context.Cause(ctx), protocol.Errorf(protocol.InvalidRequest, "the body broke off: %v", err))
+	}
+	o.Content, m.Payload = http1.Content{Data: body}, body // the next route, if it comes to that, needs it again
+	out, err := s.Start(m, false)
+	if err != nil {
+		return nil, err
+	}
+	defer out.Close(false, nil)
+	reply, _, err := out.Response(ctx)
+	if err == nil {
+		err = failure(reply, false)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &http1.Response{Status: http.StatusOK, Content: http1.Content{Data: reply.Payload}}, nil
+}

@@ -1,0 +1,202 @@
+// Package devices keeps this machine's devices, from the config and from apps, and leads each call to its handler.
+package devices
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/apps"
+	"github.com/qmesh/qmesh/sidecar/internal/state"
+)
+
+const keyPrefix = "device/"
+
+// Table implements server.Devices. A device in the config hides a stored one of the same name.
+type Table struct {
+	// Changed tells the broker, and reports whether it routes to the devices now. Set it before the first change.
+	Changed func(context.Context) bool
+
+	state   *state.File
+	own     *apps.OwnSockets
+	pulled  pulledRequests
+	current atomic.Pointer[deviceSet] // read by calls without a lock
+
+	changing sync.Mutex
+}
+
+type deviceSet map[string]*device
+
+func (set deviceSet) sorted() []*device {
+	sorted := make([]*device, 0, len(set))
+	for _, name := range slices.Sorted(maps.Keys(set)) {
+		sorted = append(sorted, set[name])
+	}
+	return sorted
+}
+
+func (set deviceSet) advertised() (list []protocol.Device) {
+	for _, d := range set.sorted() {
+		list = append(list, d.advertised())
+	}
+	return list
+}
+
+// New returns an empty table. Configure fills it.
+func New(file *state.File, own *apps.OwnSockets) *Table {
+	t := &Table{state: file, own: own}
+	t.current.Store(&deviceSet{})
+	return t
+}
+
+func (t *Table) set() deviceSet { return *t.current.Load() }
+
+// Configure makes the devices those of the config and those that are stored.
+func (t *Table) Configure(configured []localapi.Device) error {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	stored, err := state.List[record](t.state, keyPrefix)
+	if err != nil {
+		return err
+	}
+	before, next := t.set(), deviceSet{}
+	for _, d := range configured {
+		next[d.Name] = t.build(recordOf(d, nil), true, before[d.Name])
+	}
+	for _, r := range stored {
+		if old := before[r.Name]; next[r.Name] == nil && old != nil && !old.configured {
+			next[r.Name] = old
+		} else if next[r.Name] == nil {
+			next[r.Name] = t.build(r, false, old)
+		}
+	}
+	if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
+		return fmt.Errorf("devices: %w", err)
+	}
+	t.install(next)
+	return nil
+}
+
+func (t *Table) install(next deviceSet) {
+	for name, old := range *t.current.Swap(&next) {
+		if next[name] != old {
+			old.retire(next[name])
+		}
+	}
+}
+
+// Put implements server.Devices.
+func (t *Table) Put(ctx context.Context, app server.App, d localapi.Device) (routed bool, err error) {
+	if err := Check(d); err != nil {
+		return false, err
+	}
+	if err := t.checkReach(app, d); err != nil {
+		return false, err
+	}
+	r := recordOf(d, &app.UID)
+	if app.Privileged {
+		r.Owner = nil
+	}
+	err = t.change(app, d.Name, func(next deviceSet) error {
+		next[d.Name] = t.build(r, false, next[d.Name])
+		if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
+			return err
+		}
+		return state.Put(t.state, keyPrefix+d.Name, r)
+	})
+	return err == nil && t.Changed(ctx), err
+}
+
+// Delete implements server.Devices.
+func (t *Table) Delete(ctx context.Context, app server.App, name string) error {
+	err := t.change(app, name, func(next deviceSet) error {
+		if next[name] == nil {
+			return errNoDevice(name)
+		}
+		delete(next, name)
+		return t.state.Delete(keyPrefix + name)
+	})
+	if err == nil {
+		t.Changed(ctx)
+	}
+	return err
+}
+
+// change lets edit work on a copy of the set, if the app may change the named device.
+func (t *Table) change(app server.App, name string, edit func(deviceSet) error) error {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	switch old := t.set()[name]; {
+	case old == nil:
+	case !owns(app, old.Owner):
+		return errNotYours(name)
+	case old.configured:
+		return protocol.Errorf(protocol.Conflict, "the device %s comes from the sidecar's config", name).
+			WithHint("change it there, and reload the sidecar")
+	}
+	next := maps.Clone(t.set())
+	if err := edit(next); err != nil {
+		return err
+	}
+	t.install(next)
+	return nil
+}
+
+// List implements server.Devices. An app sees the URLs of its own devices alone.
+func (t *Table) List(app server.App) []localapi.Device {
+	list := []localapi.Device{}
+	for _, d := range t.set().sorted() {
+		public := d.public()
+		for i := range public.Handlers {
+			if !owns(app, d.Owner) && public.Handlers[i].URL != "" {
+				public.Handlers[i].URL = "hidden"
+			}
+		}
+		list = append(list, public)
+	}
+	return list
+}
+
+// Advertised returns the devices as the broker knows them.
+func (t *Table) Advertised() []protocol.Device { return t.set().advertised() }
+
+// Handler returns who takes a call.
+func (t *Table) Handler(device, message string) (*Handler, error) {
+	d := t.set()[device]
+	if d == nil {
+		return nil, errNoDevice(device)
+	}
+	if h := d.handlers[message]; h != nil {
+		return h, nil
+	}
+	return nil, protocol.Errorf(protocol.UnknownMessage, "the device %s does not handle the message type %q", device, message)
+}
+
+// StopPulling refuses the requests that no app has pulled, and ends the polls. It reports whether apps still owe answers.
+func (t *Table) StopPulling() (owed bool) {
+	for _, d := range t.set() {
+		d.queue.close()
+	}
+	return t.pulled.anyTaken()
+}
+
+// Close drops the idle connections to apps.
+func (t *Table) Close() {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	t.install(deviceSet{})
+}
+
+func errNoDevice(name string) error {
+	return protocol.Errorf(protocol.DeviceNotFound, "there is no device %.64q", name).WithHint("on its machine, run: qmesh device list")
+}
+
+func errNotYours(name string) error {
+	return protocol.Errorf(protocol.NotAllowed, "the device %s belongs to someone else", name).WithHint("choose another name, or ask root")
+}

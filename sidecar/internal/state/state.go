@@ -1,0 +1,131 @@
+// Package state is the sidecar's one file. Each record is written whole and durably, so a key and its certificate,
+// which share a record, never part.
+package state
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strconv"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/host"
+)
+
+// Format is the version of the keys and values that a sidecar stores.
+const Format = 1
+
+var (
+	bucket    = []byte("sidecar")
+	formatKey = []byte("format")
+)
+
+// File is safe for concurrent use.
+type File struct{ db *bolt.DB }
+
+// Open opens or makes the file, and checks every record in it.
+func Open(path string) (*File, error) {
+	db, err := host.OpenDatabase(path)
+	if err != nil {
+		return nil, err
+	}
+	fresh := false
+	err = db.View(func(tx *bolt.Tx) error {
+		first, _ := tx.Cursor().First()
+		if fresh = first == nil; fresh {
+			return nil
+		}
+		return check(path, tx.Bucket(bucket))
+	})
+	if err == nil && fresh {
+		err = db.Update(func(tx *bolt.Tx) error {
+			records, err := tx.CreateBucket(bucket)
+			if err != nil {
+				return err
+			}
+			return records.Put(formatKey, host.Protect(formatKey, []byte(strconv.Itoa(Format))))
+		})
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return &File{db: db}, nil
+}
+
+func check(path string, records *bolt.Bucket) error {
+	if records == nil {
+		return host.Damaged(path, errors.New("it is not a sidecar's"))
+	}
+	version, _ := host.Unprotect(formatKey, records.Get(formatKey)) // without one, the next line says so
+	if err := host.CheckFormat(path, version, Format); err != nil {
+		return err
+	}
+	return records.ForEach(func(key, stored []byte) error {
+		if _, err := host.Unprotect(key, stored); err != nil {
+			return host.Damaged(path, err)
+		}
+		return nil
+	})
+}
+
+// Close releases the file.
+func (f *File) Close() error { return f.db.Close() }
+
+// Get returns a record, or the zero value if there is none.
+func Get[T any](f *File, key string) (record T, err error) {
+	err = f.db.View(func(tx *bolt.Tx) error {
+		if stored := tx.Bucket(bucket).Get([]byte(key)); stored != nil {
+			record, err = decode[T](f, []byte(key), stored)
+		}
+		return err
+	})
+	return record, err
+}
+
+// List returns the records whose keys start with prefix, in the order of their keys.
+func List[T any](f *File, prefix string) (records []T, err error) {
+	err = f.db.View(func(tx *bolt.Tx) error {
+		cursor := tx.Bucket(bucket).Cursor()
+		for key, stored := cursor.Seek([]byte(prefix)); bytes.HasPrefix(key, []byte(prefix)); key, stored = cursor.Next() {
+			record, err := decode[T](f, key, stored)
+			if err != nil {
+				return err
+			}
+			records = append(records, record)
+		}
+		return nil
+	})
+	return records, err
+}
+
+func decode[T any](f *File, key, stored []byte) (record T, err error) {
+	value, err := host.Unprotect(key, stored)
+	if err == nil {
+		record, err = protocol.Unmarshal[T](value)
+	}
+	if err != nil {
+		return record, host.Damaged(f.db.Path(), errors.New(err.Error()))
+	}
+	return record, nil
+}
+
+// Put writes a record.
+func Put[T any](f *File, key string, record T) error {
+	return f.update(func(records *bolt.Bucket) error {
+		return records.Put([]byte(key), host.Protect([]byte(key), protocol.Marshal(record)))
+	})
+}
+
+// Delete removes a record.
+func (f *File) Delete(key string) error {
+	return f.update(func(records *bolt.Bucket) error { return records.Delete([]byte(key)) })
+}
+
+func (f *File) update(change func(*bolt.Bucket) error) error {
+	if err := f.db.Update(func(tx *bolt.Tx) error { return change(tx.Bucket(bucket)) }); err != nil {
+		return fmt.Errorf("writing %s: %w", f.db.Path(), err)
+	}
+	return nil
+}

@@ -1,0 +1,145 @@
+package uplink
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"math"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+const (
+	// A link over TCP looks for QUIC again, at first soon and then at this pace. A look costs a few UDP packets.
+	quicProbeCap = 20 * time.Second
+	// retryCap is the longest pause between attempts to renew.
+	retryCap = 5 * time.Minute
+
+	never = time.Duration(math.MaxInt64)
+)
+
+// chores is what a link needs done from time to time.
+type chores struct {
+	uplink  *Uplink
+	session *Session
+
+	triedAuthToken string
+	renewal, probe schedule
+}
+
+// schedule spaces the attempts at one chore.
+type schedule struct {
+	backoff
+	notBefore time.Time
+}
+
+func (s *schedule) postpone(limit time.Duration) { s.notBefore = time.Now().Add(s.next(limit)) }
+
+// do does what is due, and returns how long nothing will be.
+func (c *chores) do(ctx context.Context) time.Duration {
+	c.redeemAuthToken(ctx)
+	if c.untilRenewal() <= 0 {
+		_ = c.renew(ctx) // the status has the fault, and the schedule the next attempt
+	}
+	if c.untilProbe() <= 0 {
+		c.probe.postpone(quicProbeCap)
+		_ = c.move(ctx, link.QUIC) // UDP is still blocked
+	}
+	return min(c.untilRenewal(), c.untilProbe())
+}
+
+func (c *chores) untilProbe() time.Duration {
+	if c.uplink.config.Transport != "" || c.session.conn.Transport() == link.QUIC {
+		c.probe = schedule{}
+		return never
+	}
+	if c.probe.notBefore.IsZero() {
+		c.probe.notBefore = time.Now().Add(c.uplink.dialer.quicPenalty())
+	}
+	return time.Until(c.probe.notBefore)
+}
+
+// untilRenewal goes by the broker's clock, so that a wrong one here neither delays a renewal nor repeats it.
+func (c *chores) untilRenewal() time.Duration {
+	s, leaf := c.session, c.uplink.identity().leaf
+	var wait time.Duration
+	switch due := pki.RenewalDue(leaf); {
+	case !bytes.Equal(leaf.Raw, s.leaf.Raw): // renewed, and not yet moved over
+	case s.state() == protocol.StateConnected:
+		wait = due.Add(time.Duration(s.jitter * float64(leaf.NotAfter.Sub(due)))).Sub(s.brokerTime())
+	default: // a pending machine may renew only once its certificate has run out
+		wait = leaf.NotAfter.Add(expiryMargin).Sub(s.brokerTime())
+	}
+	return max(wait, time.Until(c.renewal.notBefore))
+}
+
+// renew gets a new certificate, unless one is stored that no link has shown yet, and moves to a link with it.
+func (c *chores) renew(ctx context.Context) (err error) {
+	u, s := c.uplink, c.session
+	if bytes.Equal(u.identity().leaf.Raw, s.leaf.Raw) {
+		err = u.renewCertificate(ctx, s)
+	}
+	if errors.Is(err, protocol.NotApproved) && s.brokerTime().After(s.leaf.NotAfter) {
+		// The broker counts on a later certificate whose reply was lost. A new handshake corrects its record.
+		s.conn.Close(link.ReasonDone, "the certificate has run out")
+	}
+	if err == nil {
+		err = c.move(ctx, u.config.Transport)
+	}
+	fault := ""
+	if err == nil {
+		c.renewal = schedule{}
+	} else if ctx.Err() == nil {
+		c.renewal.postpone(retryCap)
+		fault = "cannot renew the certificate: " + explain(err)
+		u.config.Logger.Warn(fault)
+	}
+	u.change(func() { u.faults.renewal = fault })
+	return err
+}
+
+// move brings a new link up before the old one drains, so no call fails for it.
+func (c *chores) move(ctx context.Context, transport link.Transport) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.session.conn.Context(), cancel)() // without the old link, any transport will do
+	next, err := c.uplink.connect(ctx, transport)
+	if err == nil {
+		c.uplink.adopt(next)
+		c.session = next
+	}
+	return err
+}
+
+func (c *chores) redeemAuthToken(ctx context.Context) {
+	u, s := c.uplink, c.session
+	id, settings := u.snapshot()
+	if settings.AuthToken == "" || settings.AuthToken == c.triedAuthToken || s.brokerTime().After(s.leaf.NotAfter) {
+		return
+	}
+	c.triedAuthToken = settings.AuthToken
+	hash, err := pki.HashAuthToken(settings.AuthToken)
+	if err != nil || hash == id.SpentAuthToken {
+		return // the config and "qmesh up" refuse a malformed one
+	}
+	fault := ""
+	if err = u.selfAuthorize(ctx, s, settings.AuthToken); err != nil {
+		fault = "cannot redeem the auth token: " + explain(err)
+		u.config.Logger.Warn(fault)
+	}
+	u.change(func() { u.faults.authToken = fault })
+	if err != nil && !errors.Is(err, protocol.InvalidToken) {
+		return // it is unspent, and the next link tries again
+	}
+	err = u.save(func(r *record) {
+		if r.SpentAuthToken = hash; r.Up != nil {
+			r.Up.AuthToken = ""
+		}
+	})
+	if err != nil {
+		u.config.Logger.Error("cannot note that the auth token is spent", "error", err)
+	}
+}

@@ -1,0 +1,88 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// syncPatience is how long an app waits to hear that the broker has its change.
+const syncPatience = 5 * time.Second
+
+// syncMark is what the broker was last told over a link.
+type syncMark struct {
+	version int
+	state   protocol.State
+}
+
+// DevicesChanged sends the broker the devices, and reports whether it routes to them now. If not, it will on connection.
+func (u *Uplink) DevicesChanged(ctx context.Context) (routed bool) {
+	var version int
+	u.change(func() { u.devicesVersion++; version = u.devicesVersion })
+	_ = u.await(ctx, syncPatience, func() bool { // out of patience, routed stays false
+		s := u.current
+		if s == nil || s.conn.Context().Err() != nil || u.stopping {
+			return true
+		}
+		routed = s.synced.version >= version && s.synced.state == protocol.StateConnected
+		return s.synced == syncMark{u.devicesVersion, s.state()} || routed
+	})
+	return routed
+}
+
+// syncDevices sends the whole list, one at a time, so the broker's view ends equal to this side's.
+func (u *Uplink) syncDevices(ctx context.Context) {
+	var s *Session
+	var mark syncMark
+	var pause backoff
+	behind := func() bool {
+		if s = u.current; s == nil || s.conn.Context().Err() != nil {
+			return false
+		}
+		mark = syncMark{u.devicesVersion, s.state()}
+		return s.synced != mark
+	}
+	for u.await(ctx, 0, behind) == nil && ctx.Err() == nil {
+		err := u.sendDevices(ctx, s, mark.state)
+		u.change(func() {
+			if s.ready = true; err == nil {
+				s.synced = mark
+			}
+		})
+		if err == nil {
+			pause = backoff{}
+			continue
+		}
+		if !errors.Is(err, ErrSessionOver) && !errors.Is(err, protocol.OutcomeUnknown) && ctx.Err() == nil {
+			u.config.Logger.Warn("cannot send the devices to the broker", "error", err)
+		}
+		_ = u.await(ctx, pause.next(refusalCap), func() bool { return u.current != s || s.state() != mark.state })
+	}
+}
+
+// sendDevices tells a broker of the devices even before approval, so that they take calls from its first moment.
+func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.State) error {
+	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, u.config.Devices()...)}
+	if state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {
+		info.Devices = []protocol.Device{}
+	}
+	return tell(ctx, s, protocol.MsgUpdateInfo, info)
+}
+
+// ownAddress asks the kernel which address leads to the broker. Connecting a UDP socket sends nothing.
+func ownAddress(ctx context.Context, s *Session) string {
+	local := s.conn.LocalAddr()
+	if udp, ok := local.(*net.UDPAddr); ok && udp.IP.IsUnspecified() {
+		probe, err := new(net.Dialer).DialContext(ctx, "udp", s.conn.RemoteAddr().String())
+		if err != nil {
+			return ""
+		}
+		defer probe.Close()
+		local = probe.LocalAddr()
+	}
+	ip, _, _ := net.SplitHostPort(local.String())
+	return ip
+}

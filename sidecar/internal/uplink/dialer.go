@@ -1,0 +1,202 @@
+package uplink
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+const (
+	lookupTimeout = 3 * time.Second
+	// addressStagger is the head start of each address over the next (RFC 8305).
+	addressStagger = 250 * time.Millisecond
+	maxAddresses   = 16
+	// headStart is that of the preferred transport: several round trips on most paths.
+	headStart = 750 * time.Millisecond
+
+	// A QUIC link that falls silent sooner than this after its handshake is a strike against UDP on this path.
+	soundLink  = 2 * time.Minute
+	maxStrikes = 10
+)
+
+// dialer finds a broker and races the ways to it.
+type dialer struct {
+	resolver  *net.Resolver
+	dialTCP   func(ctx context.Context, network, address string) (net.Conn, error)
+	keepalive time.Duration
+	strikes   int
+}
+
+func newDialer(config Config) dialer {
+	d := dialer{resolver: &net.Resolver{}, dialTCP: config.DialTCP, keepalive: config.Keepalive}
+	if d.dialTCP == nil {
+		d.dialTCP = (&net.Dialer{KeepAlive: -1}).DialContext
+	}
+	if config.Nameserver != "" {
+		d.resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, network, config.Nameserver)
+		}}
+	}
+	return d
+}
+
+// noteEnd keeps score, since some firewalls let a handshake through and drop what follows.
+func (d *dialer) noteEnd(s *Session, cause error) {
+	switch {
+	case s.conn.Transport() != link.QUIC:
+	case isSilence(cause) && time.Since(s.greeted) < soundLink:
+		d.strikes = min(d.strikes+1, maxStrikes)
+	default:
+		d.strikes = 0
+	}
+}
+
+// quicPenalty is how long a link stays on TCP before it looks for QUIC.
+func (d *dialer) quicPenalty() time.Duration { return 2 * time.Second << d.strikes }
+
+// lookUp asks DNS afresh, and falls back on the address that last worked.
+func (d *dialer) lookUp(ctx context.Context, broker string, good lastGood) ([]netip.AddrPort, error) {
+	if literal, err := netip.ParseAddrPort(broker); err == nil {
+		return []netip.AddrPort{literal}, nil
+	}
+	name, port, _ := net.SplitHostPort(broker)
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	ips, err := d.resolver.LookupNetIP(ctx, "ip", name)
+	if err != nil {
+		if last, bad := netip.ParseAddrPort(good.Address); bad == nil && good.Broker == broker {
+			return []netip.AddrPort{last}, nil
+		}
+		if failure, ok := errors.AsType[*net.DNSError](err); ok {
+			err = errors.New(failure.Err) // the rest names the system's server, even if another was asked
+		}
+		return nil, fmt.Errorf("DNS has no address for %s: %w", name, err)
+	}
+	var addresses []netip.AddrPort
+	for _, ip := range interleave(ips) {
+		if address, err := netip.ParseAddrPort(net.JoinHostPort(ip.Unmap().String(), port)); err == nil {
+			addresses = append(addresses, address)
+		}
+	}
+	return addresses[:min(len(addresses), maxAddresses)], nil
+}
+
+// interleave alternates the address families, so that a broken one costs one stagger and not many.
+func interleave(ips []netip.Addr) []netip.Addr {
+	for i := 1; i < len(ips); i++ {
+		other := slices.IndexFunc(ips[i:], func(ip netip.Addr) bool { return ip.Unmap().Is4() != ips[i-1].Unmap().Is4() })
+		if other > 0 {
+			ips[i], ips[i+other] = ips[i+other], ips[i]
+		}
+	}
+	return ips
+}
+
+// race returns the first link whose handshake completes. The others are closed before they say hello, so the broker
+// never takes one of them for the machine.
+func (d *dialer) race(ctx context.Context, addresses []netip.AddrPort, config *tls.Config, only link.Transport) (*link.Conn, error) {
+	transports := []link.Transport{link.QUIC, link.TCP}
+	if only != "" {
+		transports = []link.Transport{only}
+	} else if d.strikes > 1 {
+		slices.Reverse(transports)
+	}
+	type result struct {
+		conn *link.Conn
+		err  error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	results := make(chan result)
+	for i, transport := range transports {
+		for j, address := range addresses {
+			go func() {
+				conn, err := d.dial(ctx, time.Duration(i)*headStart+time.Duration(j)*addressStagger, transport, address, config)
+				results <- result{conn, err}
+			}()
+		}
+	}
+	var winner *link.Conn
+	var failure error
+	for range len(transports) * len(addresses) {
+		switch r := <-results; {
+		case r.err != nil:
+			failure = telling(failure, r.err)
+		case winner == nil:
+			winner = r.conn
+			cancel()
+		default:
+			r.conn.Discard()
+		}
+	}
+	if winner == nil {
+		return nil, failure
+	}
+	return winner, nil
+}
+
+func (d *dialer) dial(ctx context.Context, delay time.Duration, transport link.Transport, address netip.AddrPort, config *tls.Config) (*link.Conn, error) {
+	select {
+	case <-time.After(delay):
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if transport == link.QUIC {
+		return link.DialQUIC(ctx, net.UDPAddrFromAddrPort(address), config, d.keepalive)
+	}
+	patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
+	defer cancel()
+	socket, err := d.dialTCP(patience, "tcp", address.String())
+	if err != nil {
+		return nil, err
+	}
+	return link.DialTCP(ctx, socket, config)
+}
+
+// open tries the brokers in turn, from the one that last worked, until one says hello.
+func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config, only link.Transport) (*Session, error) {
+	good := u.identity().LastGood
+	first := max(slices.Index(brokers, good.Broker), 0)
+	failure := error(nil)
+	for _, broker := range slices.Concat(brokers[first:], brokers[:first]) {
+		s, err := u.openAt(ctx, broker, good, config.Clone(), only)
+		if err == nil {
+			return s, nil
+		}
+		if !isRefusal(err) {
+			err = fmt.Errorf("cannot reach the broker at %s: %w", broker, err)
+		}
+		failure = telling(failure, err)
+	}
+	if failure == nil {
+		failure = errors.New("no broker is set")
+	}
+	return nil, failure
+}
+
+func (u *Uplink) openAt(ctx context.Context, broker string, good lastGood, config *tls.Config, only link.Transport) (*Session, error) {
+	addresses, err := u.dialer.lookUp(ctx, broker, good)
+	if err != nil {
+		return nil, err
+	}
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(broker)
+	}
+	conn, err := u.dialer.race(ctx, addresses, config, only)
+	if err != nil {
+		return nil, err
+	}
+	s := u.newSession(conn, broker)
+	if err := s.greet(ctx); err != nil {
+		u.dialer.noteEnd(s, err)
+		return nil, err
+	}
+	return s, nil
+}

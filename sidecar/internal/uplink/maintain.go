@@ -1,0 +1,154 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+const (
+	// outageCap is the longest pause while the broker cannot be reached. It bounds how late a machine sees its return.
+	outageCap = 10 * time.Second
+	// refusalCap is the longest pause while the broker says no, which a person must mend.
+	refusalCap = time.Minute
+)
+
+// backoff doubles from a second, and draws each pause from the upper half so that a crowd spreads out.
+type backoff struct{ ceiling time.Duration }
+
+func (b *backoff) next(limit time.Duration) time.Duration {
+	b.ceiling = min(max(2*b.ceiling, time.Second), limit)
+	return b.ceiling - rand.N(b.ceiling/2)
+}
+
+// maintain enrols and connects, again and again, until ctx ends.
+func (u *Uplink) maintain(ctx context.Context) {
+	var pause backoff
+	for u.await(ctx, 0, u.canConnect) == nil {
+		connected, err := u.round(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if err == nil {
+			continue
+		}
+		limit := outageCap
+		if u.heed(err); isRefusal(err) {
+			limit = refusalCap
+		} else if connected {
+			pause = backoff{}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause.next(limit)):
+		}
+	}
+}
+
+// canConnect runs under the lock.
+func (u *Uplink) canConnect() bool {
+	settings := u.settings()
+	return !u.id.Revoked && len(settings.Brokers) > 0 && (u.id.leaf != nil || settings.Token != "")
+}
+
+// round enrols, or connects and stays connected for as long as it can.
+func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
+	if u.identity().leaf == nil {
+		return false, u.provision(ctx)
+	}
+	u.mu.Lock()
+	s := u.current // a command that failed has left the link as it was
+	u.mu.Unlock()
+	if s == nil {
+		if s, err = u.connect(ctx, u.config.Transport); err != nil {
+			return false, err
+		}
+		u.adopt(s)
+	}
+	return true, u.keep(ctx, s)
+}
+
+// heed draws the lasting consequences of a fault, and shows it in the status.
+func (u *Uplink) heed(err error) {
+	if isRevocation(err) {
+		if failed := u.save(func(r *record) { r.Revoked = true }); failed != nil {
+			u.config.Logger.Error("cannot note the revocation", "error", failed)
+			u.change(func() { u.id = new(*u.id); u.id.Revoked = true })
+		}
+	}
+	if closedFor(err, link.ReasonCloned, link.ReasonReplaced) {
+		u.yield = true
+	}
+	cause, news := explain(err), false
+	u.change(func() {
+		news = u.faults.link != cause
+		u.current, u.tried, u.faults.link = nil, true, cause
+		u.faults.refused = isRefusal(err) && !errors.Is(err, protocol.Busy) && !closedFor(err, link.ReasonBusy)
+	})
+	if news {
+		u.config.Logger.Warn("not connected", "cause", cause)
+	}
+}
+
+// adopt makes a session the one for new calls. The one before keeps those that it has.
+func (u *Uplink) adopt(s *Session) {
+	var old *Session
+	u.change(func() {
+		old, u.current, u.tried, u.faults.link = u.current, s, true, ""
+		s.ready = old != nil && old.ready
+	})
+	if u.yield = false; old != nil {
+		old.drain()
+	}
+	u.config.Logger.Info("linked to the broker", "broker", s.broker, "transport", s.conn.Transport(), "state", s.state())
+	u.learn(s)
+}
+
+// keep looks after a link until it is lost. It moves to a new one for a renewal, or to get back to QUIC.
+func (u *Uplink) keep(ctx context.Context, s *Session) error {
+	chores := chores{uplink: u, session: s}
+	for {
+		u.mu.Lock()
+		changed := u.changed
+		u.mu.Unlock()
+		// Timers stand still while a host sleeps, so none is trusted for longer than a heartbeat.
+		wake := time.NewTimer(min(chores.do(ctx), max(chores.session.terms.Keepalive, time.Second)))
+		s = chores.session
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-s.conn.Context().Done():
+			err := context.Cause(s.conn.Context())
+			u.dialer.noteEnd(s, err)
+			return err
+		case <-s.retired:
+			return errBrokerStopping
+		case done := <-u.renewals:
+			done <- chores.renew(ctx)
+		case <-changed:
+		case <-wake.C:
+		}
+		wake.Stop()
+	}
+}
+
+var errBrokerStopping = errors.New("the broker is stopping")
+
+func closedFor(err error, reasons ...link.Reason) bool {
+	closed, ok := errors.AsType[*link.CloseError](err)
+	for _, reason := range reasons {
+		if ok && closed.Remote && closed.Reason == reason {
+			return true
+		}
+	}
+	return false
+}
+
+func isRevocation(err error) bool {
+	return closedFor(err, link.ReasonRevoked) || errors.Is(err, protocol.Revoked)
+}

@@ -1,0 +1,103 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// maxCachedRoutes bounds the answers that are kept. Past it the cache starts again.
+const maxCachedRoutes = 16384
+
+// Routes is the broker's answer to one question, shared by the calls that ask it.
+type Routes struct {
+	protocol.Routes
+	turn atomic.Uint32
+}
+
+// Turn returns the index of the route to try first, so that calls go round.
+func (r *Routes) Turn() int { return int(r.turn.Add(1) % uint32(len(r.Routes.Routes))) }
+
+// routeCache holds answers until the broker withdraws them. Errors are never cached.
+type routeCache struct {
+	mu      sync.Mutex
+	byTopic map[protocol.Target]map[protocol.Resolve]*Routes
+	size    int
+	epoch   uint64 // rises at each withdrawal, so that an answer which one overtook is not kept
+}
+
+// topicOf is Target.Topic without the cost of making a string.
+func topicOf(target protocol.Target) protocol.Target {
+	if target.Machine != "" {
+		return protocol.Target{Machine: target.Machine}
+	}
+	return target
+}
+
+func (c *routeCache) get(query protocol.Resolve) (*Routes, uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.byTopic[topicOf(query.Target)][query], c.epoch
+}
+
+func (c *routeCache) put(query protocol.Resolve, routes *Routes, epoch uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if epoch != c.epoch {
+		return
+	}
+	if c.byTopic == nil || c.size >= maxCachedRoutes {
+		c.byTopic, c.size = make(map[protocol.Target]map[protocol.Resolve]*Routes), 0
+	}
+	topic := topicOf(query.Target)
+	if c.byTopic[topic] == nil {
+		c.byTopic[topic] = make(map[protocol.Resolve]*Routes)
+	}
+	if old := c.byTopic[topic][query]; old != nil {
+		routes.turn.Store(old.turn.Load())
+	} else {
+		c.size++
+	}
+	c.byTopic[topic][query] = routes
+}
+
+func (c *routeCache) withdraw(topic string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.epoch++
+	target, err := protocol.ParseTarget(topic)
+	if err != nil {
+		c.byTopic, c.size = nil, 0
+		return
+	}
+	c.size -= len(c.byTopic[target])
+	delete(c.byTopic, target)
+}
+
+// Cached returns the routes that the broker last gave and has not withdrawn, or nil.
+func (s *Session) Cached(query protocol.Resolve) *Routes {
+	routes, _ := s.routes.get(query)
+	return routes
+}
+
+// Resolve asks the broker afresh. Asking changes nothing, so a link that breaks meanwhile gives ErrSessionOver.
+func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes, error) {
+	_, epoch := s.routes.get(query)
+	answer, err := ask[protocol.Routes](ctx, s, protocol.MsgResolve, query)
+	switch {
+	case errors.Is(err, protocol.OutcomeUnknown):
+		return nil, ErrSessionOver
+	case err != nil:
+		return nil, err
+	case len(answer.Routes) == 0:
+		return nil, errors.New("the broker's answer has no route")
+	}
+	routes := &Routes{Routes: answer}
+	routes.turn.Store(rand.Uint32())
+	s.routes.put(query, routes, epoch)
+	return routes, nil
+}

@@ -1,0 +1,253 @@
+package uplink
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
+)
+
+const (
+	helloPatience = 10 * time.Second
+	// drainPatience is how long a stopping sidecar with no calls waits for the broker to confirm.
+	drainPatience = time.Second
+	helloID       = 1
+	// frameSlack is what the broker may add to a frame that was within its limit when it came.
+	frameSlack = 4 << 10
+)
+
+// Session is one link to the broker, with the calls on it.
+type Session struct {
+	uplink *Uplink
+	conn   *link.Conn
+	broker string
+	leaf   *x509.Certificate // that it showed
+	jitter float64
+
+	// Set before welcomed is closed.
+	terms    protocol.Welcome
+	greeted  time.Time
+	welcomed chan struct{}
+
+	standing atomic.Pointer[protocol.StateChange]
+	retired  chan struct{} // closed when the broker says that it sends no more requests
+	routes   routeCache
+	asking   chan struct{} // bounds the system messages in flight
+	handlers sync.WaitGroup
+
+	// Guarded by the uplink's lock.
+	ready  bool // the broker has been sent the devices
+	synced syncMark
+
+	mu       sync.Mutex
+	lastID   uint64
+	outgoing map[uint64]*Outgoing
+	incoming map[uint64]*Incoming
+	draining bool
+	drained  bool
+}
+
+// newSession runs a link until it ends.
+func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
+	s := &Session{
+		uplink: u, conn: conn, broker: broker, jitter: rand.Float64() * maxJitter, greeted: time.Now(),
+		welcomed: make(chan struct{}), retired: make(chan struct{}), asking: make(chan struct{}, maxAsking),
+		lastID: helloID, outgoing: make(map[uint64]*Outgoing), incoming: make(map[uint64]*Incoming),
+	}
+	conn.SetFrameLimit(protocol.MaxHeadSize)
+	u.change(func() { u.sessions[s] = struct{}{} })
+	u.links.Go(func() {
+		s.failCalls(conn.Run(s.handle))
+		s.handlers.Wait()
+		u.change(func() { delete(u.sessions, s) })
+	})
+	return s
+}
+
+// greet returns once the broker has said hello. A handshake alone proves nothing, since it completes before the broker
+// has looked at the client's certificate.
+func (s *Session) greet(ctx context.Context) error {
+	u := s.uplink
+	hello := protocol.Hello{
+		Build: protocol.ThisBuild(u.config.Version), Instance: u.instance, Keepalive: u.config.Keepalive,
+		AllowUnsealed: u.config.AllowUnsealed, Yield: u.yield,
+	}
+	m := systemRequest(protocol.MsgHello, hello)
+	m.ID = helloID
+	_ = s.conn.Send(m) // if the link has ended, the wait below says why
+	patience := time.NewTimer(helloPatience)
+	defer patience.Stop()
+	select {
+	case <-s.welcomed:
+		return nil
+	case <-s.conn.Context().Done():
+	case <-patience.C:
+		s.conn.Close(link.ReasonSilent, "the broker did not say hello")
+	case <-ctx.Done():
+		s.conn.Close(link.ReasonDone, "no longer needed")
+	}
+	return context.Cause(s.conn.Context())
+}
+
+func (s *Session) welcome(m *protocol.Message) {
+	terms, err := protocol.Unmarshal[protocol.Welcome](m.Payload)
+	if err != nil || m.ID != helloID || terms.Keepalive < protocol.MinKeepalive || terms.RequestTimeout <= 0 {
+		s.conn.Close(link.ReasonMalformed, "the broker's hello is malformed")
+		return
+	}
+	if err := protocol.CheckBuilds(protocol.ThisBuild(s.uplink.config.Version), terms.Build); err != nil {
+		s.conn.Close(link.ReasonIncompatible, err.Error())
+		return
+	}
+	s.terms, s.greeted = terms, time.Now()
+	s.standing.Store(&terms.Standing)
+	s.conn.SetFrameLimit(max(terms.MaxFrame, protocol.MaxHeadSize) + frameSlack)
+	s.conn.SendHeartbeats(terms.Keepalive)
+	close(s.welcomed)
+}
+
+func (s *Session) handle(m *protocol.Message, body *link.BodyReader) {
+	switch {
+	case s.standing.Load() == nil:
+		body.Close()
+		s.welcome(m)
+	case m.Action == protocol.ActionResponse:
+		s.deliverResponse(m, body)
+	case m.Action == protocol.ActionRequest && m.From.Machine != protocol.System:
+		s.receive(m, body)
+	case m.Action == protocol.ActionRequest:
+		body.Close()
+		s.notice(m)
+	default:
+		body.Close()
+		s.signal(m)
+	}
+}
+
+func (s *Session) notice(m *protocol.Message) {
+	switch m.Type {
+	case protocol.MsgRoutesChanged:
+		change, _ := protocol.Unmarshal[protocol.RoutesChanged](m.Payload) // a malformed one withdraws all
+		s.routes.withdraw(change.Topic)
+	case protocol.MsgStateChange:
+		if standing, err := protocol.Unmarshal[protocol.StateChange](m.Payload); err == nil {
+			s.uplink.change(func() { s.standing.Store(&standing) })
+			s.uplink.config.Logger.Info("the machine's standing changed", "state", s.state(), "roles", standing.Roles)
+		}
+	}
+}
+
+func (s *Session) signal(m *protocol.Message) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch m.Signal {
+	case protocol.SignalAccepted:
+		if out := s.outgoing[m.ID]; out != nil {
+			out.accept()
+		}
+	case protocol.SignalCancel:
+		if in := s.incoming[m.ID]; in != nil {
+			in.abort()
+		}
+	case protocol.SignalDrain:
+		if !isClosed(s.retired) {
+			close(s.retired)
+			s.beginDrain()
+		}
+	}
+}
+
+// drain starts no more calls on the link. The broker closes it once both sides have finished those that are open.
+func (s *Session) drain() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.beginDrain()
+}
+
+func (s *Session) beginDrain() {
+	if !s.draining {
+		s.draining = true
+		s.conn.Signal(0, protocol.SignalDrain)
+	}
+	s.noteIdle()
+}
+
+// noteIdle runs under the lock, whenever a call has ended.
+func (s *Session) noteIdle() {
+	if s.draining && !s.drained && len(s.outgoing)+len(s.incoming) == 0 && isClosed(s.retired) {
+		s.drained = true
+		s.conn.Signal(0, protocol.SignalDrained)
+	}
+}
+
+// closeIfIdle gives up on a broker that has not answered the drain, if no call would suffer.
+func (s *Session) closeIfIdle() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.outgoing)+len(s.incoming) == 0 && !isClosed(s.retired) {
+		s.conn.Close(link.ReasonShutdown, "the sidecar is stopping")
+	}
+}
+
+func (s *Session) failCalls(cause error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, out := range s.outgoing {
+		out.fail(lost(cause))
+	}
+	for _, in := range s.incoming {
+		in.abort()
+	}
+}
+
+// lost is the error of a call whose link ended after it was sent.
+func lost(cause error) error {
+	if isRevocation(cause) {
+		return errRevoked()
+	}
+	return &lostError{protocol.Errorf(protocol.OutcomeUnknown, "the link to the broker broke after the request was sent: %v", cause), cause}
+}
+
+type lostError struct {
+	outcome *protocol.Error
+	cause   error
+}
+
+func (e *lostError) Error() string   { return e.outcome.Message }
+func (e *lostError) Unwrap() []error { return []error{e.outcome, e.cause} }
+
+// ErrSessionOver means that a session took no new call, and nothing was sent. Another may have taken its place.
+var ErrSessionOver = errors.New("the link is closing")
+
+func (s *Session) state() protocol.State { return s.standing.Load().State }
+
+// brokerTime counts on from the broker's hello, so it holds whatever this host's clock reads.
+func (s *Session) brokerTime() time.Time {
+	return time.UnixMilli(s.terms.UnixMilli).Add(time.Since(s.greeted))
+}
+
+// FramePayload returns the largest payload that a frame may carry.
+func (s *Session) FramePayload() int {
+	if s.state() == protocol.StateConnected {
+		return s.terms.MaxFrame - protocol.FrameOverhead
+	}
+	return s.terms.MaxUnapproved - protocol.FrameOverhead
+}
+
+// RequestTimeout returns the silence after which the broker ends a call.
+func (s *Session) RequestTimeout() time.Duration { return s.terms.RequestTimeout }
+
+func isClosed(c chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
