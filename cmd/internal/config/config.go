@@ -1,0 +1,117 @@
+// Package config loads a daemon's settings from a YAML file and the environment into a struct with `config` tags.
+// It forgives how a file was saved, and refuses by name whatever it would have to guess.
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"reflect"
+	"strings"
+
+	"github.com/go-viper/mapstructure/v2"
+	"github.com/spf13/viper"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const maxFileSize = 4 << 20
+
+// Source says where settings come from. The environment outranks the file.
+type Source struct {
+	File      string // may be empty
+	EnvPrefix string // such as QMESH_BROKER
+}
+
+// Load changes the settings that the source gives, and leaves the rest as they are.
+func Load[T any](source Source, settings *T) error {
+	v := viper.New()
+	v.SetConfigType("yaml")
+	if source.File != "" {
+		clean, err := readFile(source.File, reflect.TypeFor[T]())
+		if err != nil {
+			return err
+		}
+		if err := v.ReadConfig(bytes.NewReader(clean)); err != nil {
+			return fmt.Errorf("%s: %w", source.File, err)
+		}
+	}
+	// Viper's Unmarshal skips an environment variable unless it was told of its key.
+	for _, s := range leaves(reflect.TypeFor[T](), "") {
+		if err := source.bind(v, s); err != nil {
+			return err
+		}
+	}
+	return v.Unmarshal(settings, viper.DecodeHook(mapstructure.DecodeHookFuncValue(decodeText)), func(c *mapstructure.DecoderConfig) {
+		c.TagName, c.WeaklyTypedInput, c.ZeroFields = tagName, false, true
+	})
+}
+
+func (source Source) variable(key string) string {
+	return source.EnvPrefix + "_" + strings.ToUpper(strings.ReplaceAll(key, ".", "_"))
+}
+
+func (source Source) bind(v *viper.Viper, s setting) error {
+	if s.kind.Kind() == reflect.Slice && s.kind.Elem().Kind() == reflect.Struct {
+		return nil
+	}
+	name := source.variable(s.key)
+	if text := strings.TrimSpace(os.Getenv(name)); text != "" {
+		if _, err := parse(text, s.kind); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		if err := v.BindEnv(s.key, name); err != nil {
+			return err
+		}
+	}
+	if !s.secret {
+		return nil
+	}
+	if err := v.BindEnv(s.key+fileSuffix, source.variable(s.key+fileSuffix)); err != nil {
+		return err
+	}
+	if err := readSecret(v, s); err != nil {
+		return source.Blame(err)
+	}
+	return nil
+}
+
+// Blame puts the source's name before each line of an error about its settings.
+func (source Source) Blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	var blamed []error
+	for line := range strings.Lines(err.Error()) {
+		key, _, _ := strings.Cut(line, ":")
+		origin := source.File
+		if name := source.variable(key); origin == "" || os.Getenv(name) != "" {
+			origin = name
+		}
+		blamed = append(blamed, fmt.Errorf("%s: %s", origin, strings.TrimSpace(line)))
+	}
+	return errors.Join(blamed...)
+}
+
+// ReadText reads a small file that a person saved.
+func ReadText(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	saved, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(saved) > maxFileSize {
+		return nil, fmt.Errorf("%s: the file is larger than %v", path, protocol.Size(maxFileSize))
+	}
+	text, err := protocol.DecodeText(saved)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
+}

@@ -1,0 +1,27 @@
+// Qmesh-sidecar joins a machine to a mesh.
+package main
+
+import (
+	"context"
+	"log/slog"
+	"os"
+
+	"github.com/qmesh/qmesh/cmd/internal/daemon"
+	"github.com/qmesh/qmesh/cmd/internal/version"
+	"github.com/qmesh/qmesh/sidecar"
+)
+
+var program = daemon.Program[sidecar.Config]{
+	Name:       "qmesh-sidecar",
+	Summary:    "qmesh-sidecar joins this machine to a mesh, and serves the socket through which local apps make and handle calls.",
+	EnvPrefix:  "QMESH_SIDECAR",
+	Defaults:   sidecar.DefaultConfig,
+	Reloadable: []string{"devices", "broker", "provision_token", "auth_token", "ca_pin"},
+	Open:       open,
+}
+
+func main() { os.Exit(program.Main(os.Args[1:])) }
+
+func open(ctx context.Context, config sidecar.Config, logger *slog.Logger) (daemon.Service[sidecar.Config], error) {
+	return sidecar.New(ctx, config, sidecar.Options{Logger: logger, Version: version.String()})
+}

@@ -1,0 +1,138 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+func (c *cli) admin() *cobra.Command {
+	command := group("admin", "Run the mesh: machines, tokens and the audit log", c.machine(), c.token(), c.authToken(), c.audit())
+	command.Long = "These commands use the broker's socket if this host has one. Elsewhere they go through the sidecar, with the\n" +
+		"rights of its machine. Either way they need root."
+	return command
+}
+
+// allPages fetches a list page by page. Split returns a page's entries and its cursor.
+func allPages[Page, T any](ctx context.Context, client *api.Client, route string, query url.Values, split func(Page) ([]T, string)) ([]T, error) {
+	all := []T{}
+	for {
+		page, err := api.Get[Page](ctx, client, route+"?"+query.Encode())
+		if err != nil {
+			return nil, err
+		}
+		entries, next := split(page)
+		if all = append(all, entries...); next == "" {
+			return all, nil
+		}
+		query.Set("after", next)
+	}
+}
+
+func (c *cli) token() *cobra.Command {
+	var order localapi.NewProvisionToken
+	create := c.withJSON(c.command("create", "Make a provisioning token, and print its join link", "  qmesh admin token create --note 'shops, spring rollout'",
+		func(ctx context.Context, _ []string) error {
+			token, err := api.Send[localapi.ProvisionToken](ctx, c.broker(), http.MethodPost, "/v1/admin/provision-tokens", &order)
+			if err != nil {
+				return err
+			}
+			if c.json {
+				return printJSON(c, token)
+			}
+			c.say("The token %s is made. Its join link is secret, and shown only now. On each machine, run: qmesh up 'JOIN-LINK'", token.ID)
+			return c.print(token.Join)
+		}))
+	create.Flags().StringVar(&order.Note, "note", "", "`TEXT` that says what the token is for")
+
+	list := c.withJSON(c.command("list", "List the provisioning tokens", "  qmesh admin token list", func(ctx context.Context, _ []string) error {
+		tokens, err := allPages(ctx, c.broker(), "/v1/admin/provision-tokens", url.Values{},
+			func(page localapi.ProvisionTokenList) ([]localapi.ProvisionToken, string) {
+				return page.Tokens, page.Next
+			})
+		if err != nil {
+			return err
+		}
+		return listing(c, localapi.ProvisionTokenList{Tokens: tokens}, tokens, "There are no tokens. Make one with: qmesh admin token create",
+			"ID SOURCE CREATED PENDING NOTE", func(t localapi.ProvisionToken) []string {
+				return []string{t.ID, t.Source, when(t.CreatedAt), strconv.Itoa(t.Pending), t.Note}
+			})
+	}))
+
+	revoke := c.command("revoke ID", "Delete a token, and revoke the machines from it that were never let in", "  qmesh admin token revoke 3fa85f645717",
+		func(ctx context.Context, args []string) error {
+			err := api.Delete(ctx, c.broker(), api.Path("/v1/admin/provision-tokens/{}", args[0]))
+			if err == nil {
+				c.say("The token %s is revoked.", args[0])
+			}
+			return err
+		})
+	return group("token", "Make, list and revoke provisioning tokens", create, list, revoke)
+}
+
+func (c *cli) authToken() *cobra.Command {
+	return c.withJSON(c.command("auth-token", "Make a single-use token that makes a machine an admin for a while", "  qmesh admin auth-token",
+		func(ctx context.Context, _ []string) error {
+			token, err := api.Send[localapi.AuthToken](ctx, c.broker(), http.MethodPost, "/v1/admin/auth-tokens", &api.None{})
+			if err != nil {
+				return err
+			}
+			if c.json {
+				return printJSON(c, token)
+			}
+			c.say("It works once, until %s. On the machine, run: qmesh self-authorize TOKEN", when(token.ExpiresAt))
+			return c.print(token.Token)
+		}))
+}
+
+func (c *cli) audit() *cobra.Command {
+	var machine, actor, since, until string
+	command := c.withJSON(c.command("audit", "Show the changes and refusals, the oldest first",
+		"  qmesh admin audit --since 24h\n  qmesh admin audit --machine shop-1 --since 2027-01-01 --until 2027-02-01",
+		func(ctx context.Context, _ []string) error {
+			query := url.Values{"machine": {machine}, "actor": {actor}}
+			for name, text := range map[string]string{"since": since, "until": until} {
+				if at, ok := parseTime(text); ok {
+					query.Set(name, at.Format(time.RFC3339Nano))
+				} else if text != "" {
+					return misuse("--%s: write a time such as 2027-01-31, '2027-01-31 08:00' or 2027-01-31T08:00:00Z, or an age such as 24h", name)
+				}
+			}
+			events, err := allPages(ctx, c.broker(), "/v1/admin/audit", query,
+				func(page localapi.AuditLog) ([]localapi.AuditEvent, string) { return page.Events, page.Next })
+			if err != nil {
+				return err
+			}
+			return listing(c, localapi.AuditLog{Events: events}, events, "There are no such events.",
+				"TIME ACTOR ACTION MACHINE OUTCOME COUNT DETAIL", func(e localapi.AuditEvent) []string {
+					return []string{when(e.Time), e.Actor, e.Action, e.Machine, e.Outcome, strconv.Itoa(e.Count), e.Detail}
+				})
+		}))
+	flags := command.Flags()
+	flags.StringVar(&machine, "machine", "", "only events about this `MACHINE`, by name or ID")
+	flags.StringVar(&actor, "actor", "", "only events by this `ACTOR`, as the log names it")
+	flags.StringVar(&since, "since", "", "only events from this `TIME` or age on")
+	flags.StringVar(&until, "until", "", "only events up to this `TIME` or age")
+	return command
+}
+
+// parseTime reads an age, or a time in the local zone unless it names another.
+func parseTime(text string) (time.Time, bool) {
+	if age, err := protocol.ParseDuration(text); err == nil {
+		return time.Now().Add(-time.Duration(age)), true
+	}
+	for _, layout := range []string{time.RFC3339, time.DateTime, "2006-01-02 15:04", time.DateOnly} {
+		if at, err := time.ParseInLocation(layout, text, time.Local); err == nil {
+			return at, true
+		}
+	}
+	return time.Time{}, false
+}

@@ -1,0 +1,100 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+func (c *cli) device() *cobra.Command {
+	return group("device", "Add, list and remove this machine's devices", c.deviceAdd(), c.deviceList(), c.deviceRemove())
+}
+
+func (c *cli) deviceAdd() *cobra.Command {
+	var device localapi.Device
+	var handlers []string
+	var timeout string
+	command := c.command("add NAME", "Add a device, or replace it", `  qmesh device add front --type printer --handle print=http://127.0.0.1:9000/jobs
+  qmesh device add scale --type scale --handle weigh=unix:///run/scale.sock:/v1 --timeout 5m
+  qmesh device add desk --type clerk --handle sign        an app pulls these`,
+		func(ctx context.Context, args []string) error {
+			var limit protocol.Duration
+			if err := limit.UnmarshalText([]byte(timeout)); err != nil {
+				return misuse("--timeout: %v", err)
+			}
+			device.Name = args[0]
+			for _, handler := range handlers {
+				message, url, _ := strings.Cut(handler, "=")
+				device.Handlers = append(device.Handlers, localapi.Handler{Message: message, URL: url, Timeout: limit})
+			}
+			return c.putDevice(ctx, c.sidecar(), device)
+		})
+	flags := command.Flags()
+	flags.StringVar(&device.Type, "type", "", "the device's `TYPE`, which callers name as @TYPE")
+	flags.StringArrayVar(&handlers, "handle", nil, "a message type and where it goes, as `MESSAGE=URL`; may be repeated")
+	flags.StringVar(&timeout, "timeout", "", "how long the handlers may take, as a `DURATION`")
+	return required(command, "type", "handle")
+}
+
+func required(command *cobra.Command, flags ...string) *cobra.Command {
+	for _, flag := range flags {
+		if err := command.MarkFlagRequired(flag); err != nil {
+			panic(err)
+		}
+	}
+	return command
+}
+
+func (c *cli) putDevice(ctx context.Context, client *api.Client, device localapi.Device) error {
+	if err := protocol.CheckName("device name", device.Name); err != nil {
+		return err
+	}
+	_, status, err := api.Exchange[localapi.Device](ctx, client, http.MethodPut, api.Path("/v1/devices/{}", device.Name), &device)
+	switch {
+	case err != nil:
+		return err
+	case status == http.StatusAccepted:
+		c.say("The device %s is stored, and takes calls once this machine is connected.", device.Name)
+	default:
+		c.say("The device %s takes calls.", device.Name)
+	}
+	return nil
+}
+
+func (c *cli) deviceList() *cobra.Command {
+	return c.withJSON(c.command("list", "List the devices", "  qmesh device list", func(ctx context.Context, _ []string) error {
+		list, err := api.Get[localapi.DeviceList](ctx, c.sidecar(), "/v1/devices")
+		if err != nil {
+			return err
+		}
+		var rows [][]string
+		for _, device := range list.Devices {
+			for _, handler := range device.Handlers {
+				timeout := ""
+				if handler.Timeout > 0 {
+					timeout = handler.Timeout.String()
+				}
+				rows = append(rows, []string{device.Name, device.Type, handler.Message, cmp.Or(handler.URL, "(pulled)"), timeout})
+			}
+		}
+		return listing(c, list, rows, "This machine has no devices. Add one with: qmesh device add",
+			"NAME TYPE MESSAGE HANDLER TIMEOUT", func(row []string) []string { return row })
+	}))
+}
+
+func (c *cli) deviceRemove() *cobra.Command {
+	return c.command("remove NAME", "Remove a device", "  qmesh device remove front", func(ctx context.Context, args []string) error {
+		err := api.Delete(ctx, c.sidecar(), api.Path("/v1/devices/{}", args[0]))
+		if err == nil {
+			c.say("The device %s is removed.", args[0])
+		}
+		return err
+	})
+}

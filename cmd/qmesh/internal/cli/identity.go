@@ -1,0 +1,93 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+)
+
+func (c *cli) status() *cobra.Command {
+	return c.withJSON(c.command("status", "Show this machine's state", "  qmesh status\n  qmesh status --json",
+		func(ctx context.Context, _ []string) error {
+			status, err := api.Get[localapi.Status](ctx, c.sidecar(), "/v1/status")
+			if err != nil {
+				return err
+			}
+			if c.json {
+				return printJSON(c, status)
+			}
+			rows := [][]string{
+				{"Name", status.Name}, {"State", string(status.State)}, {"Broker", status.Broker}, {"Transport", status.Transport},
+				{"Roles", commas(status.Roles)}, {"ID", status.ID}, {"Fingerprint", status.Fingerprint},
+			}
+			if status.ExpiresAt != nil {
+				rows = append(rows, []string{"Expires", when(*status.ExpiresAt)})
+			}
+			if status.AdminUntil != nil {
+				rows = append(rows, []string{"Admin until", when(*status.AdminUntil)})
+			}
+			if status.LastError != "" {
+				rows = append(rows, []string{"Last error", status.LastError})
+			}
+			err = c.table(rows)
+			c.sayNextStep(status)
+			return err
+		}))
+}
+
+func (c *cli) sayNextStep(status localapi.Status) {
+	switch status.State {
+	case localapi.Unenrolled:
+		c.say("hint: get a join link from the broker (qmesh admin token create), and run: qmesh up JOIN-LINK")
+	case localapi.Pending:
+		c.say("hint: on the broker, run: qmesh admin machine approve %s", printable(status.Name))
+	default:
+	}
+}
+
+func (c *cli) selfAuthorize() *cobra.Command {
+	return c.command("self-authorize TOKEN", "Make this machine an admin for a while, with an auth token",
+		"  qmesh self-authorize qt1...\n  qmesh self-authorize - < token.txt\n  qmesh self-authorize @token.txt",
+		func(ctx context.Context, args []string) error {
+			token, err := c.secret(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			status, err := api.Send[localapi.Status](ctx, c.sidecar(), http.MethodPost, "/v1/self-authorize", &localapi.SelfAuthorize{Token: token})
+			if err == nil && status.AdminUntil != nil {
+				c.say("%[1]s is connected, with every admin right until %s. To keep that, run:\n\n    qmesh admin machine approve %[1]s --roles admin\n",
+					status.Name, when(*status.AdminUntil))
+			}
+			return err
+		})
+}
+
+func (c *cli) renew() *cobra.Command {
+	return c.command("renew", "Get a new key and certificate now", "  qmesh renew", func(ctx context.Context, _ []string) error {
+		status, err := api.Send[localapi.Status](ctx, c.sidecar(), http.MethodPost, "/v1/renew", &api.None{})
+		if err == nil && status.ExpiresAt != nil {
+			c.say("%s now has the certificate %s, until %s.", status.Name, status.Fingerprint, when(*status.ExpiresAt))
+		}
+		return err
+	})
+}
+
+func (c *cli) reset() *cobra.Command {
+	return c.command("reset", "Drop this machine's identity, so that it can enrol as a new one", "  qmesh reset\n  qmesh up JOIN-LINK",
+		func(ctx context.Context, _ []string) error {
+			status, err := api.Send[localapi.Status](ctx, c.sidecar(), http.MethodPost, "/v1/reset", &api.None{})
+			if err != nil {
+				return err
+			}
+			c.say("The identity is dropped, and the devices are kept. The broker still has the old record.")
+			if status.State != localapi.Unenrolled {
+				c.say("The sidecar enrols again with the token in its config, and will then need approval.")
+			}
+			c.sayNextStep(status)
+			return nil
+		})
+}

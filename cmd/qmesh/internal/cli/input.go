@@ -1,0 +1,70 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/qmesh/qmesh/cmd/internal/config"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const maxSecretSize = 64 << 10
+
+// secret returns an argument itself, standard input for "-", or a file's content for "@FILE". The last two keep it
+// out of the process list.
+func (c *cli) secret(ctx context.Context, argument string) (string, error) {
+	if argument == "-" {
+		return c.secretFile(ctx, argument)
+	}
+	if path, ok := strings.CutPrefix(argument, "@"); ok {
+		return c.secretFile(ctx, path)
+	}
+	return strings.TrimSpace(argument), nil
+}
+
+func (c *cli) secretFile(ctx context.Context, path string) (secret string, err error) {
+	var text []byte
+	if path != "-" {
+		text, err = config.ReadText(path)
+	} else if text, err = c.readInput(ctx, maxSecretSize); err == nil {
+		path = "standard input"
+		text, err = protocol.DecodeText(text)
+	}
+	if secret = strings.TrimSpace(string(text)); err == nil && secret == "" {
+		err = fmt.Errorf("%s is empty", path)
+	}
+	return secret, err
+}
+
+// readInput reads standard input to its end. A read cannot be interrupted, so on a signal it is left behind.
+func (c *cli) readInput(ctx context.Context, limit int) ([]byte, error) {
+	if isTerminal(c.in) {
+		c.say("Reading standard input; end it with Ctrl-D.")
+	}
+	var data []byte
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		if data, err = io.ReadAll(io.LimitReader(c.in, int64(limit)+1)); len(data) > limit {
+			err = protocol.Errorf(protocol.TooLarge, "standard input is larger than %v", protocol.Size(limit))
+		}
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return data, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// words splits lists that were given as one argument with commas. The result is never nil.
+func words(arguments []string) []string {
+	split := []string{}
+	for _, argument := range arguments {
+		split = append(split, strings.FieldsFunc(argument, func(r rune) bool { return r == ',' || r == ' ' })...)
+	}
+	return split
+}

@@ -1,0 +1,142 @@
+// Package cli is the qmesh command. Data goes to standard output, and all else to standard error.
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/internal/version"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// cli is what every command works with.
+type cli struct {
+	in       io.Reader
+	out, log io.Writer
+	socket   string
+	json     bool
+	running  bool // the arguments were accepted
+}
+
+// usageError is a fault in the arguments that only the command itself can see.
+type usageError struct{ error }
+
+func misuse(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// Main runs a command line and returns its exit status.
+func Main(args []string, in io.Reader, out, log io.Writer) int {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	c := &cli{in: in, out: out, log: log}
+	root := c.root()
+	root.SetArgs(args)
+	command, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	if ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	c.say("qmesh: %s", printableLines(strings.TrimSpace(err.Error())))
+	if _, misused := errors.AsType[usageError](err); misused || !c.running {
+		c.say("usage: %s\nhint: see: %s --help", command.UseLine(), command.CommandPath())
+		return exitUsage
+	}
+	if failure, ok := errors.AsType[*localapi.Error](err); ok && failure.Hint != "" {
+		c.say("hint: %s", printable(failure.Hint))
+	}
+	return exitFailure
+}
+
+func (c *cli) root() *cobra.Command {
+	root := group("qmesh", "Call programs on machines that cannot reach each other")
+	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
+	root.SetVersionTemplate("qmesh {{.Version}}\n")
+	root.Example = `  qmesh demo                                  see a whole mesh work on this host
+  qmesh admin token create                    on the broker: make a join link
+  qmesh up JOIN-LINK                          on a machine: enrol it
+  qmesh admin machine approve shop-1          on the broker: let it in
+  qmesh call @printer print -d @label.zpl     on any machine: make a call`
+	root.SetIn(c.in)
+	root.SetOut(c.out)
+	root.SetErr(c.log)
+	root.PersistentFlags().StringVar(&c.socket, "socket", "", "the daemon's socket `PATH` (default $QMESH_SOCKET, or "+localapi.DefaultSocket+")")
+	root.AddCommand(
+		c.demo(), c.up(), c.status(), c.renew(), c.reset(), c.selfAuthorize(),
+		c.call(), c.device(), c.serve(), c.admin(),
+	)
+	return root
+}
+
+// group returns a command that only holds others.
+func group(use, short string, children ...*cobra.Command) *cobra.Command {
+	command := &cobra.Command{Use: use + " COMMAND", Short: short, DisableFlagsInUseLine: true, SuggestionsMinimumDistance: 2}
+	command.Args = cobra.ArbitraryArgs
+	command.RunE = func(command *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			command.SetOut(command.ErrOrStderr())
+			_ = command.Help()
+			return misuse("a command is missing")
+		}
+		if near := command.SuggestionsFor(args[0]); len(near) > 0 {
+			return misuse("there is no command %q; did you mean %q?", args[0], near[0])
+		}
+		return misuse("there is no command %q", args[0])
+	}
+	command.AddCommand(children...)
+	return command
+}
+
+// command returns one that takes the arguments its use line names: WORD is required, [WORD] optional, and ... repeats.
+func (c *cli) command(use, short, example string, run func(ctx context.Context, args []string) error) *cobra.Command {
+	words := strings.Fields(use)[1:]
+	return &cobra.Command{
+		Use: use, Short: short, Example: example,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) < len(words) && words[len(args)][0] != '[' {
+				return fmt.Errorf("%s is missing", strings.TrimSuffix(words[len(args)], "..."))
+			}
+			if len(args) > len(words) && !strings.Contains(use, "...") {
+				return errors.New("there are too many arguments")
+			}
+			return nil
+		},
+		RunE: func(command *cobra.Command, args []string) error {
+			c.running = true
+			return run(command.Context(), args)
+		},
+	}
+}
+
+func (c *cli) withJSON(command *cobra.Command) *cobra.Command {
+	command.Flags().BoolVar(&c.json, "json", false, "print JSON")
+	return command
+}
+
+func (c *cli) sidecar() *api.Client {
+	return api.New(cmp.Or(c.socket, os.Getenv("QMESH_SOCKET"), localapi.DefaultSocket))
+}
+
+// broker returns the way to the admin API: the broker's own socket if this host has one, and else the sidecar.
+func (c *cli) broker() *api.Client {
+	if _, err := os.Stat(localapi.DefaultAdminSocket); cmp.Or(c.socket, os.Getenv("QMESH_SOCKET")) == "" && !errors.Is(err, os.ErrNotExist) {
+		return api.New(localapi.DefaultAdminSocket)
+	}
+	return c.sidecar()
+}

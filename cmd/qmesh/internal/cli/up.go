@@ -1,0 +1,97 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	statusPoll = 100 * time.Millisecond
+	// firstNews is how long "up" without --wait stays to report how the first attempt went.
+	firstNews = 10 * time.Second
+)
+
+func (c *cli) up() *cobra.Command {
+	var up localapi.Up
+	var tokenFile string
+	var wait bool
+	command := c.command("up JOIN-LINK|BROKER", "Enrol this machine", `  qmesh up 'qmesh://TOKEN@hub.example.com:4433?pin=sha256:HEX' --wait
+  qmesh up - < join-link.txt
+  qmesh up hub.example.com --token-file token.txt --ca-pin sha256:HEX`,
+		func(ctx context.Context, args []string) (err error) {
+			if up.Join, err = c.secret(ctx, args[0]); err != nil {
+				return err
+			}
+			if up.AuthToken, err = c.secret(ctx, up.AuthToken); err != nil {
+				return err
+			}
+			if tokenFile != "" {
+				if up.ProvisionToken, err = c.secretFile(ctx, tokenFile); err != nil {
+					return err
+				}
+			}
+			client := c.sidecar()
+			if _, err := api.Send[localapi.Status](ctx, client, http.MethodPost, "/v1/up", &up); err != nil {
+				return err
+			}
+			return c.followEnrolment(ctx, client, wait, up.AuthToken != "")
+		})
+	flags := command.Flags()
+	flags.StringVar(&tokenFile, "token-file", "", "read the provisioning token from `FILE`, or - for standard input")
+	flags.StringVar(&up.CAPin, "ca-pin", "", "accept only the mesh root with this `PIN`")
+	flags.StringVar(&up.AuthToken, "auth-token", "", "become an admin with this `TOKEN`, @FILE, or - for standard input")
+	flags.BoolVar(&wait, "wait", false, "return only once the machine is connected")
+	return command
+}
+
+// followEnrolment reports each change of the status until there is nothing more to wait for.
+func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, authorizing bool) error {
+	var told string
+	for start := time.Now(); ; {
+		status, err := api.Get[localapi.Status](ctx, client, "/v1/status")
+		if err != nil {
+			return err
+		}
+		redeeming := authorizing && status.AdminUntil == nil && status.LastError == "" && time.Since(start) < firstNews
+		switch linked := status.State == localapi.Pending || status.State == localapi.Connected; {
+		case status.Refused || status.State == localapi.Revoked:
+			return &localapi.Error{Code: protocol.NotAllowed, Message: status.LastError, Hint: "the sidecar keeps these settings; see: qmesh status"}
+		case linked && authorizing && status.AdminUntil == nil && !redeeming:
+			return protocol.Errorf(protocol.InvalidToken, "%s is enrolled, but is no admin: %s", status.Name, status.LastError)
+		case linked && redeeming:
+		default:
+			if news := describeProgress(status); news != told {
+				told = news
+				c.say("%s", printableLines(news))
+			}
+			if status.State == localapi.Connected || !wait && (linked || status.LastError != "" || time.Since(start) > firstNews) {
+				return nil
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(statusPoll):
+		}
+	}
+}
+
+func describeProgress(status localapi.Status) string {
+	switch {
+	case status.State == localapi.Connected:
+		return status.Name + " is connected."
+	case status.State == localapi.Pending:
+		return status.Name + " is enrolled as " + status.Fingerprint + ", and is waiting for approval. On the broker, run:\n\n" +
+			"    qmesh admin machine approve " + status.Name + "\n"
+	case status.LastError != "":
+		return "The sidecar keeps trying: " + status.LastError
+	}
+	return "Waiting for the broker at " + status.Broker + " ..."
+}
