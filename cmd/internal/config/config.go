@@ -69,14 +69,23 @@ func (source Source) bind(v *viper.Viper, s setting) error {
 	if !s.secret {
 		return nil
 	}
-	if err := v.BindEnv(s.key+fileSuffix, source.variable(s.key+fileSuffix)); err != nil {
-		return err
+	if twin := source.variable(s.key + fileSuffix); isSet(twin) {
+		v.Set(s.key+fileSuffix, os.Getenv(twin))
+	}
+	// The environment outranks the file in either form of a secret.
+	switch direct, twin := isSet(name), isSet(source.variable(s.key+fileSuffix)); {
+	case direct && !twin:
+		return nil
+	case twin && !direct:
+		v.Set(s.key, "")
 	}
 	if err := readSecret(v, s); err != nil {
 		return source.Blame(err)
 	}
 	return nil
 }
+
+func isSet(variable string) bool { return strings.TrimSpace(os.Getenv(variable)) != "" }
 
 // Blame puts the source's name before each line of an error about its settings.
 func (source Source) Blame(err error) error {
@@ -87,7 +96,7 @@ func (source Source) Blame(err error) error {
 	for line := range strings.Lines(err.Error()) {
 		key, _, _ := strings.Cut(line, ":")
 		origin := source.File
-		if name := source.variable(key); origin == "" || os.Getenv(name) != "" {
+		if name := source.variable(key); origin == "" || isSet(name) {
 			origin = name
 		}
 		blamed = append(blamed, fmt.Errorf("%s: %s", origin, strings.TrimSpace(line)))

@@ -144,7 +144,8 @@ func (c *cleaner) mapping(node *yaml.Node, parent string, kind reflect.Type) *ya
 		at := slices.IndexFunc(known, func(s setting) bool { return s.key == name })
 		switch {
 		case at < 0:
-			c.refuse(pair[0], parent, "there is no key %.40q; %s", pair[0].Value, suggest(name, known))
+			typed, _, _ := strings.Cut(pair[0].Value, ":") // a secret may follow, with no space before it
+			c.refuse(pair[0], parent, "there is no key %.40q; %s", typed, suggest(name, known))
 		case seen[name]:
 			c.refuse(pair[0], key, "it is set twice; keep one")
 		default:

@@ -1,0 +1,64 @@
+# Settings of qmesh-broker. Each is shown at its default: remove the # before one to change it.
+#
+# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens and log_level;
+# the rest need a restart. A setting can also come from the environment, which outranks this file: QMESH_BROKER_LISTEN.
+# Durations take the units ms, s, m, h and d. Sizes take KiB and MiB.
+
+# Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.
+#listen: ":4433"
+
+# The name, with a port if that differs, under which machines reach this broker. It goes into join links.
+# Empty means the host's name.
+#hostname: ""
+
+# Holds the CA and the record of every machine. Back it up, and keep it private.
+#state_dir: /var/lib/qmesh-broker
+
+# The socket that "qmesh admin" uses. It gives every right, to root and the broker's user.
+#admin_socket: /run/qmesh-broker/admin.sock
+
+# Provisioning tokens besides those from "qmesh admin token create". Make one with "openssl rand -hex 32". Taking one
+# out revokes the machines from it that were never let in. The file has one token a line; set only one of the two.
+#provision_tokens:
+#provision_tokens_file: ""
+
+# Who may send and handle which message types. With no roles, approved machines may send each other anything.
+# The broker stores them: a config without this key leaves them as they are, and only "roles: []" clears them.
+# A pattern may end in *. The role admin is built in. For example:
+#
+#   roles:
+#     - {name: till, submit: [print]}
+#     - {name: printer, provide: [print]}
+#roles:
+
+# A call fails after this much silence from its handler. An ack or a flowing body starts the time again.
+#request_timeout: 30s
+
+# The pace of heartbeats on an idle link.
+#keepalive: 10s
+
+# How long a machine's certificate lasts. A sidecar renews it when a third is left.
+#cert_lifetime: 45d
+
+# How long an auth token can be redeemed, and how long the machine that redeems it is an admin.
+#auth_token_lifetime: 24h
+#temp_auth_lifetime: 24h
+
+# How often expired records are deleted, and how long audit events are kept.
+#cleanup_interval: 1h
+#audit_retention: 400d
+
+# How long calls in flight may go on after SIGTERM.
+#shutdown_grace: 25s
+
+# The largest frame from an approved machine, and from any other. Sidecars stream large bodies, so neither limits those.
+#max_message_size: 10MiB
+#max_unapproved_message_size: 10KiB
+
+# A CA of your own, as PEM files. Without one, the broker makes its CA at the first start.
+#ca_cert_file: ""
+#ca_key_file: ""
+
+# The log goes to standard error, as text or json, from the level debug, info, warn or error up.
+#log_format: text
+#log_level: info

@@ -1,0 +1,64 @@
+# Settings of qmesh-sidecar. Each is shown at its default: remove the # before one to change it.
+# With none set, the sidecar serves its socket and waits for "qmesh up JOIN-LINK".
+#
+# Check this file with "qmesh-sidecar --config FILE --check-config". SIGHUP applies devices, broker, the tokens, ca_pin
+# and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
+# QMESH_SIDECAR_BROKER. Durations take the units ms, s, m, h and d.
+
+# The name under which other machines call this one. It is fixed at enrolment. Empty means the host's name.
+#name: ""
+
+# The broker's address or a join link, or a list of them to try in turn. The port defaults to 4433. For example:
+#
+#   broker: hub.example.com:4433
+#broker:
+
+# The token that gets this machine its first certificate, unless the join link has it. Set only one of the two.
+#provision_token: ""
+#provision_token_file: ""
+
+# A token from "qmesh admin auth-token". It is redeemed once, and makes this machine an admin for a while.
+#auth_token: ""
+#auth_token_file: ""
+
+# The only mesh root to accept at first contact, as sha256:HEX, unless the join link has it. Without a pin, whoever
+# holds the provisioning token can pose as the broker at that moment.
+#ca_pin: ""
+
+# Holds this machine's key, certificate and devices. Never copy it to another host.
+#state_dir: /var/lib/qmesh
+
+# The socket through which apps make and handle calls. Members of its group may open it.
+#socket: /run/qmesh/sidecar.sock
+
+# The DNS server that resolves the broker's name, as host:port. Empty means the system's resolver.
+#nameserver: ""
+
+# One of auto, quic and tcp. The first prefers QUIC, and uses TCP while UDP is blocked.
+#transport: auto
+
+# The pace of heartbeats on an idle link. Keep it below the time after which a NAT forgets a flow.
+#keepalive: 10s
+
+# How long calls in flight may go on after SIGTERM.
+#shutdown_grace: 25s
+
+# The role that a call claims if it names none. Empty means the first of this machine's roles that may send it.
+#default_role: ""
+
+# Whether to exchange calls with qconn clients.
+#allow_unsealed: false
+
+# Devices besides those from "qmesh device add". A handler without a url waits for an app to pull its calls. For example:
+#
+#   devices:
+#     - name: front
+#       type: printer
+#       handlers:
+#         - {message: print, url: "http://127.0.0.1:9000/jobs", timeout: 10m}
+#         - {message: status, url: "unix:///run/printer.sock:/v1"}
+#devices:
+
+# The log goes to standard error, as text or json, from the level debug, info, warn or error up.
+#log_format: text
+#log_level: info
