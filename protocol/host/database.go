@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
 	"syscall"
 	"time"
@@ -94,38 +93,6 @@ func SyncFolder(path string) error {
 		return err
 	}
 	return errors.Join(folder.Sync(), folder.Close())
-}
-
-// CheckDatabase reads every page that is in use. bbolt panics or faults on a bad one, which here becomes ErrDamaged.
-func CheckDatabase(path string) (err error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return explain(path, err)
-	}
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if fault := recover(); fault != nil {
-			err = Damaged(path, fmt.Errorf("%v", fault))
-		}
-	}()
-	if info.Size() < int64(4*os.Getpagesize()) {
-		return Damaged(path, errors.New("it is cut short"))
-	}
-	db, err := bolt.Open(path, 0o600, &bolt.Options{ReadOnly: true, Timeout: lockPatience, PreLoadFreelist: true})
-	if err != nil {
-		return explain(path, err)
-	}
-	defer db.Close()
-	return db.View(func(tx *bolt.Tx) error {
-		if tx.Size() > info.Size() {
-			return Damaged(path, errors.New("it is cut short"))
-		}
-		return tx.ForEach(func(_ []byte, bucket *bolt.Bucket) error { return walk(bucket) })
-	})
-}
-
-func walk(bucket *bolt.Bucket) error {
-	return bucket.ForEachBucket(func(name []byte) error { return walk(bucket.Bucket(name)) })
 }
 
 // Damaged returns the error for a state file whose content is wrong.

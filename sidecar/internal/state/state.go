@@ -17,6 +17,7 @@ import (
 // Format is the version of the keys and values that a sidecar stores.
 const Format = 1
 
+// The bucket's sequence counts its records, since a checksum cannot show that a whole one is missing.
 var (
 	bucket    = []byte("sidecar")
 	formatKey = []byte("format")
@@ -45,7 +46,7 @@ func Open(path string) (*File, error) {
 			if err != nil {
 				return err
 			}
-			return records.Put(formatKey, host.Protect(formatKey, []byte(strconv.Itoa(Format))))
+			return put(records, formatKey, []byte(strconv.Itoa(Format)))
 		})
 	}
 	if err != nil {
@@ -62,12 +63,19 @@ func check(path string, records *bolt.Bucket) error {
 	if err := host.CheckFormat(path, version, Format); err != nil {
 		return err
 	}
-	return records.ForEach(func(key, stored []byte) error {
-		if _, err := host.Unprotect(key, stored); err != nil {
-			return host.Damaged(path, err)
-		}
-		return nil
+	var count uint64
+	err := records.ForEach(func(key, stored []byte) error {
+		count++
+		_, err := host.Unprotect(key, stored)
+		return err
 	})
+	if err == nil && count != records.Sequence() {
+		err = fmt.Errorf("it has %d of its %d records", count, records.Sequence())
+	}
+	if err != nil {
+		return host.Damaged(path, err)
+	}
+	return nil
 }
 
 // Close releases the file.
@@ -114,13 +122,27 @@ func decode[T any](f *File, key, stored []byte) (record T, err error) {
 // Put writes a record.
 func Put[T any](f *File, key string, record T) error {
 	return f.update(func(records *bolt.Bucket) error {
-		return records.Put([]byte(key), host.Protect([]byte(key), protocol.Marshal(record)))
+		return put(records, []byte(key), protocol.Marshal(record))
 	})
+}
+
+func put(records *bolt.Bucket, key, value []byte) error {
+	if records.Get(key) == nil {
+		if _, err := records.NextSequence(); err != nil {
+			return err
+		}
+	}
+	return records.Put(key, host.Protect(key, value))
 }
 
 // Delete removes a record.
 func (f *File) Delete(key string) error {
-	return f.update(func(records *bolt.Bucket) error { return records.Delete([]byte(key)) })
+	return f.update(func(records *bolt.Bucket) error {
+		if records.Get([]byte(key)) == nil {
+			return nil
+		}
+		return errors.Join(records.SetSequence(records.Sequence()-1), records.Delete([]byte(key)))
+	})
 }
 
 func (f *File) update(change func(*bolt.Bucket) error) error {
