@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/net/http/httpguts"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/localapi"
@@ -69,10 +70,11 @@ func (c *cli) newCall(ctx context.Context, route string, args []string, o callOp
 	}
 	for _, header := range o.headers {
 		name, value, ok := strings.Cut(header, ":")
-		if !ok {
-			return nil, misuse("-H: write 'Name: value'")
+		name, value = strings.TrimSpace(name), strings.TrimSpace(value)
+		if !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+			return nil, misuse("-H: write 'Name: value', on one line")
 		}
-		req.Header.Add(strings.TrimSpace(name), strings.TrimSpace(value))
+		req.Header.Add(name, value)
 	}
 	if o.role != "" {
 		req.Header.Set(localapi.HeaderRole, o.role)

@@ -32,6 +32,9 @@ func (c *cli) deviceAdd() *cobra.Command {
 			device.Name = args[0]
 			for _, handler := range handlers {
 				message, url, _ := strings.Cut(handler, "=")
+				if strings.Contains(message, "://") {
+					return misuse("--handle: put the message type before the URL, as MESSAGE=URL")
+				}
 				device.Handlers = append(device.Handlers, localapi.Handler{Message: message, URL: url, Timeout: limit})
 			}
 			return c.putDevice(ctx, c.sidecar(), device)

@@ -45,6 +45,8 @@ func (c *cli) sayNextStep(status localapi.Status) {
 		c.say("hint: get a join link from the broker (qmesh admin token create), and run: qmesh up JOIN-LINK")
 	case localapi.Pending:
 		c.say("hint: on the broker, run: qmesh admin machine approve %s", printable(status.Name))
+	case localapi.Revoked:
+		c.say("hint: to enrol it as a new machine, run qmesh reset, and then: qmesh up JOIN-LINK")
 	default:
 	}
 }

@@ -26,6 +26,9 @@ func (c *cli) up() *cobra.Command {
   qmesh up - < join-link.txt
   qmesh up hub.example.com --token-file token.txt --ca-pin sha256:HEX`,
 		func(ctx context.Context, args []string) (err error) {
+			if args[0] == "-" && (tokenFile == "-" || up.AuthToken == "-") || tokenFile == "-" && up.AuthToken == "-" {
+				return misuse("only one value can come from standard input")
+			}
 			if up.Join, err = c.secret(ctx, args[0]); err != nil {
 				return err
 			}
