@@ -32,11 +32,11 @@ type storedCA struct {
 
 // ReadCA loads a configured CA.
 func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
-	certPEM, err := os.ReadFile(certFile)
+	certPEM, err := readPEM(certFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_cert_file: %w", err)
 	}
-	keyPEM, err := os.ReadFile(keyFile)
+	keyPEM, err := readPEM(keyFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_key_file: %w", err)
 	}
@@ -47,11 +47,19 @@ func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
 	return ca, nil
 }
 
+func readPEM(path string) ([]byte, error) {
+	saved, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return protocol.DecodeText(saved)
+}
+
 // StoredCA returns the CA in the store, which it makes at the first start.
 func StoredCA(ctx context.Context, s store.Store) (*pki.Authority, error) {
 	value, _, err := store.Ensure(ctx, s, caKey, func() ([]byte, error) {
 		now := time.Now()
-		if now.Year() < earliestYear {
+		if now.UTC().Year() < earliestYear {
 			return nil, fmt.Errorf("the clock reads %s: set it before the first start", now.Format(time.DateOnly))
 		}
 		cert, key, err := pki.GenerateAuthority(now)

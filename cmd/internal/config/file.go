@@ -57,6 +57,9 @@ func syntaxError(path string, text []byte, err error) error {
 		}
 		return fmt.Errorf("%s:%d: %s is indented with a tab; use spaces", path, 1+bytes.Count(text[:at[0]], []byte("\n")), what)
 	}
+	if before, _, fenced := bytes.Cut(append([]byte("\n"), text...), []byte("\n```")); fenced {
+		return fmt.Errorf("%s:%d: the ``` line is Markdown, not YAML; remove it", path, 1+bytes.Count(before, []byte("\n")))
+	}
 	cause := anchorName.ReplaceAllString(strings.TrimPrefix(err.Error(), "yaml: "), "anchor") // its name may be a token
 	return fmt.Errorf("%s: %s; check the indentation, and put quotes around a value that has any of @:#[{*&! in it", path, cause)
 }
