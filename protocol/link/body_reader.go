@@ -8,8 +8,12 @@ import (
 	"time"
 )
 
-// strayPatience is how long a stream may wait for its number, and then for the frame that announces it.
-const strayPatience = time.Minute
+const (
+	// strayPatience is how long a stream may wait for its number, and then for the frame that announces it.
+	strayPatience = time.Minute
+	// maxRefusedStreams in a row close a link. Over TCP each costs a goroutine until the peer ends it.
+	maxRefusedStreams = 256
+)
 
 // inboundBodies pairs each frame that announces a body with the stream that carries it. Either may arrive first.
 // Numbers rise along the frames, so a stream with an old number and no reader belongs to a body that was given up.
@@ -37,6 +41,7 @@ type BodyReader struct {
 func (c *Conn) RefuseBodies(refuse bool) { c.inbound.refused.Store(refuse) }
 
 func (c *Conn) acceptBodies(tasks *sync.WaitGroup) {
+	refused := 0
 	for {
 		stream, err := c.carrier.accept(c.ctx)
 		if reason, ok := err.(*CloseError); ok { //nolint:errorlint // the carrier's own verdict is never wrapped
@@ -47,8 +52,12 @@ func (c *Conn) acceptBodies(tasks *sync.WaitGroup) {
 		}
 		if c.inbound.refused.Load() {
 			stream.abort()
+			if refused++; refused > maxRefusedStreams {
+				c.Close(ReasonBusy, "too many streams before approval")
+			}
 			continue
 		}
+		refused = 0
 		tasks.Go(func() {
 			var number [8]byte
 			impatience := time.AfterFunc(strayPatience, stream.abort)
