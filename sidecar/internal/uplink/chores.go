@@ -46,7 +46,8 @@ func (c *chores) do(ctx context.Context) time.Duration {
 	}
 	if c.untilProbe() <= 0 {
 		c.probe.postpone(quicProbeCap)
-		_ = c.move(ctx, link.QUIC) // UDP is still blocked
+		// A look into blocked UDP takes seconds, which a short-lived certificate does not have to spare.
+		_ = c.move(ctx, search{only: link.QUIC, until: time.Now().Add(c.untilRenewal())}) // UDP is still blocked
 	}
 	return min(c.untilRenewal(), c.untilProbe())
 }
@@ -87,7 +88,8 @@ func (c *chores) renew(ctx context.Context) (err error) {
 		s.conn.Close(link.ReasonDone, "the certificate has run out")
 	}
 	if err == nil {
-		err = c.move(ctx, u.config.Transport)
+		u.dialer.noteEnd(s, nil) // a link that has carried a renewal clears its transport
+		err = c.move(ctx, search{only: u.config.Transport})
 	}
 	fault := ""
 	if err == nil {
@@ -102,11 +104,11 @@ func (c *chores) renew(ctx context.Context) (err error) {
 }
 
 // move brings a new link up before the old one drains, so no call fails for it.
-func (c *chores) move(ctx context.Context, transport link.Transport) error {
+func (c *chores) move(ctx context.Context, how search) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.session.conn.Context(), cancel)() // without the old link, any transport will do
-	next, err := c.uplink.connect(ctx, transport)
+	next, err := c.uplink.connect(ctx, how)
 	if err == nil {
 		c.uplink.adopt(next)
 		c.session = next

@@ -14,10 +14,8 @@ import (
 )
 
 const (
-	lookupTimeout = 3 * time.Second
 	// addressStagger is the head start of each address over the next (RFC 8305).
 	addressStagger = 250 * time.Millisecond
-	maxAddresses   = 16
 	// headStart is that of the preferred transport: several round trips on most paths.
 	headStart = 750 * time.Millisecond
 
@@ -26,23 +24,24 @@ const (
 	maxStrikes = 10
 )
 
+// search narrows the ways to a broker.
+type search struct {
+	only  link.Transport // empty for both
+	until time.Time      // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+}
+
 // dialer finds a broker and races the ways to it.
 type dialer struct {
-	resolver  *net.Resolver
+	resolver  resolver
 	dialTCP   func(ctx context.Context, network, address string) (net.Conn, error)
 	keepalive time.Duration
 	strikes   int
 }
 
 func newDialer(config Config) dialer {
-	d := dialer{resolver: &net.Resolver{}, dialTCP: config.DialTCP, keepalive: config.Keepalive}
+	d := dialer{resolver: newResolver(config.Nameserver), dialTCP: config.DialTCP, keepalive: config.Keepalive}
 	if d.dialTCP == nil {
 		d.dialTCP = (&net.Dialer{KeepAlive: -1}).DialContext
-	}
-	if config.Nameserver != "" {
-		d.resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, config.Nameserver)
-		}}
 	}
 	return d
 }
@@ -61,42 +60,23 @@ func (d *dialer) noteEnd(s *Session, cause error) {
 // quicPenalty is how long a link stays on TCP before it looks for QUIC.
 func (d *dialer) quicPenalty() time.Duration { return 2 * time.Second << d.strikes }
 
-// lookUp asks DNS afresh, and falls back on the address that last worked.
-func (d *dialer) lookUp(ctx context.Context, broker string, good lastGood) ([]netip.AddrPort, error) {
-	if literal, err := netip.ParseAddrPort(broker); err == nil {
-		return []netip.AddrPort{literal}, nil
+// reach looks a broker up, and completes a handshake with it.
+func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config *tls.Config, how search) (conn *link.Conn, err error) {
+	if how.until.IsZero() {
+		defer func() { d.resolver.noteDial(broker, err) }()
+	} else {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, how.until)
+		defer cancel()
 	}
-	name, port, _ := net.SplitHostPort(broker)
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
-	defer cancel()
-	ips, err := d.resolver.LookupNetIP(ctx, "ip", name)
+	addresses, err := d.resolver.lookUp(ctx, broker, good)
 	if err != nil {
-		if last, bad := netip.ParseAddrPort(good.Address); bad == nil && good.Broker == broker {
-			return []netip.AddrPort{last}, nil
-		}
-		if failure, ok := errors.AsType[*net.DNSError](err); ok {
-			err = errors.New(failure.Err) // the rest names the system's server, even if another was asked
-		}
-		return nil, fmt.Errorf("DNS has no address for %s: %w", name, err)
+		return nil, err
 	}
-	var addresses []netip.AddrPort
-	for _, ip := range interleave(ips) {
-		if address, err := netip.ParseAddrPort(net.JoinHostPort(ip.Unmap().String(), port)); err == nil {
-			addresses = append(addresses, address)
-		}
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(broker)
 	}
-	return addresses[:min(len(addresses), maxAddresses)], nil
-}
-
-// interleave alternates the address families, so that a broken one costs one stagger and not many.
-func interleave(ips []netip.Addr) []netip.Addr {
-	for i := 1; i < len(ips); i++ {
-		other := slices.IndexFunc(ips[i:], func(ip netip.Addr) bool { return ip.Unmap().Is4() != ips[i-1].Unmap().Is4() })
-		if other > 0 {
-			ips[i], ips[i+other] = ips[i+other], ips[i]
-		}
-	}
-	return ips
+	return d.race(ctx, addresses, config, how.only)
 }
 
 // race returns the first link whose handshake completes. The others are closed before they say hello, so the broker
@@ -161,12 +141,12 @@ func (d *dialer) dial(ctx context.Context, delay time.Duration, transport link.T
 }
 
 // open tries the brokers in turn, from the one that last worked, until one says hello.
-func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config, only link.Transport) (*Session, error) {
+func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config, how search) (*Session, error) {
 	good := u.identity().LastGood
 	first := max(slices.Index(brokers, good.Broker), 0)
 	failure := error(nil)
 	for _, broker := range slices.Concat(brokers[first:], brokers[:first]) {
-		s, err := u.openAt(ctx, broker, good, config.Clone(), only)
+		s, err := u.openAt(ctx, broker, good, config.Clone(), how)
 		if err == nil {
 			return s, nil
 		}
@@ -181,15 +161,8 @@ func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config,
 	return nil, failure
 }
 
-func (u *Uplink) openAt(ctx context.Context, broker string, good lastGood, config *tls.Config, only link.Transport) (*Session, error) {
-	addresses, err := u.dialer.lookUp(ctx, broker, good)
-	if err != nil {
-		return nil, err
-	}
-	if config.ServerName == "" {
-		config.ServerName, _, _ = net.SplitHostPort(broker)
-	}
-	conn, err := u.dialer.race(ctx, addresses, config, only)
+func (u *Uplink) openAt(ctx context.Context, broker string, good lastGood, config *tls.Config, how search) (*Session, error) {
+	conn, err := u.dialer.reach(ctx, broker, good, config, how)
 	if err != nil {
 		return nil, err
 	}

@@ -84,7 +84,7 @@ func (u *Uplink) askForCertificate(ctx context.Context, id *identity, settings E
 	if err != nil {
 		return reply, now, err
 	}
-	s, err := u.open(ctx, settings.Brokers, config, u.config.Transport)
+	s, err := u.open(ctx, settings.Brokers, config, search{only: u.config.Transport})
 	if err != nil {
 		return reply, now, err
 	}
@@ -121,15 +121,20 @@ func clientTLS(verify func(tls.ConnectionState) error, certificate func() (*tls.
 }
 
 // connect opens a link with the stored certificate.
-func (u *Uplink) connect(ctx context.Context, transport link.Transport) (*Session, error) {
+func (u *Uplink) connect(ctx context.Context, how search) (*Session, error) {
 	id, settings := u.snapshot()
 	config := clientTLS(
 		func(state tls.ConnectionState) error {
-			return id.roots.VerifyBroker(state.PeerCertificates[0], time.Now())
+			now := u.clock()
+			err := id.roots.VerifyBroker(state.PeerCertificates[0], now)
+			if errors.Is(err, pki.ErrExpired) {
+				return expiredError{now}
+			}
+			return err
 		},
 		func() (*tls.Certificate, error) { return id.certificate(), nil },
 	)
-	s, err := u.open(ctx, settings.Brokers, config, transport)
+	s, err := u.open(ctx, settings.Brokers, config, how)
 	if err == nil {
 		s.leaf = id.leaf
 	}
@@ -141,7 +146,7 @@ func (u *Uplink) learn(s *Session) {
 	id := u.identity()
 	good, roots := lastGood{Broker: s.broker, Address: s.conn.RemoteAddr().String()}, id.Roots
 	// A list that would not accept this very broker could only lock the machine out.
-	if listed, err := pki.ParseRoots(s.terms.Roots); err == nil && listed.VerifyBroker(s.conn.TLS().PeerCertificates[0], time.Now()) == nil {
+	if listed, err := pki.ParseRoots(s.terms.Roots); err == nil && listed.VerifyBroker(s.conn.TLS().PeerCertificates[0], u.clock()) == nil {
 		roots = pki.EncodeCertificates(listed...)
 	}
 	if good == id.LastGood && bytes.Equal(roots, id.Roots) {

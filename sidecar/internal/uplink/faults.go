@@ -17,6 +17,15 @@ type faults struct {
 	refused                  bool // the link's fault needs a person
 }
 
+// expiredError says that the broker's certificate has run out by this host's clock, which is the likelier to be wrong.
+type expiredError struct{ now time.Time }
+
+func (e expiredError) Error() string {
+	return fmt.Sprintf("this machine's clock reads %s, by which the broker's certificate has expired; set the clock", e.now.UTC().Format(time.DateOnly))
+}
+
+func (expiredError) Unwrap() error { return pki.ErrExpired }
+
 // isRefusal reports whether a broker was reached, and one side said no.
 func isRefusal(err error) bool {
 	for _, refusal := range []error{
@@ -49,6 +58,9 @@ func telling(a, b error) error {
 
 // explain says what an error most likely means, and what to do.
 func explain(err error) string {
+	if expired, ok := errors.AsType[expiredError](err); ok {
+		return expired.Error() // without the transport's words around it
+	}
 	switch {
 	case isRevocation(err):
 		return "this machine is revoked; to enrol it as a new one, run: qmesh reset"
@@ -61,9 +73,6 @@ func explain(err error) string {
 			"restore its backup, or run qmesh reset here and enrol again"
 	case errors.Is(err, pki.ErrNotBroker):
 		return "the host at the broker's address is part of this mesh, but is no broker"
-	case errors.Is(err, pki.ErrExpired):
-		return fmt.Sprintf("this machine's clock reads %s, by which the broker's certificate has expired; set the clock",
-			time.Now().UTC().Format(time.DateOnly))
 	case link.IsCertificateRefusal(err):
 		return "the broker refused this machine's certificate; its audit log has the reason: qmesh admin audit"
 	case isSilence(err):

@@ -65,7 +65,7 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	s := u.current // a command that failed has left the link as it was
 	u.mu.Unlock()
 	if s == nil {
-		if s, err = u.connect(ctx, u.config.Transport); err != nil {
+		if s, err = u.connect(ctx, search{only: u.config.Transport}); err != nil {
 			return false, err
 		}
 		u.adopt(s)

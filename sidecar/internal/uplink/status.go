@@ -79,7 +79,7 @@ func (u *Uplink) lastError() string {
 	case s.standing.Load().Cloned:
 		return "another host has shown this machine's key, so one is a clone; on the copy, run: qmesh reset"
 	}
-	return cmp.Or(u.faults.renewal, u.faults.authToken, describeSkew(time.Now().Round(0).Sub(s.brokerTime())))
+	return cmp.Or(u.faults.renewal, u.faults.authToken, describeSkew(u.clock().Round(0).Sub(s.brokerTime())))
 }
 
 func describeSkew(skew time.Duration) string {

@@ -49,6 +49,7 @@ type Uplink struct {
 	config   Config
 	instance string
 	started  time.Time
+	clock    func() time.Time // this host's, which may be wrong; it dates things, and never times them
 
 	commands chan command    // run between two rounds of maintain
 	renewals chan chan error // asked for by hand
@@ -92,7 +93,7 @@ func New(config Config) (*Uplink, error) {
 			"name", id.machine.Name, "configured", config.Name)
 	}
 	return &Uplink{
-		config: config, instance: pki.NewID(16), started: time.Now(),
+		config: config, instance: pki.NewID(16), started: time.Now(), clock: time.Now,
 		commands: make(chan command), renewals: make(chan chan error),
 		dialer:  newDialer(config),
 		changed: make(chan struct{}), id: id, enrolment: config.Enrolment, sessions: make(map[*Session]struct{}),

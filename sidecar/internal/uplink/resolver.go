@@ -1,0 +1,100 @@
+package uplink
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+)
+
+const (
+	// quickLookup is how soon a silent DNS gives way to the address that last worked.
+	quickLookup = 3 * time.Second
+	// patientLookup follows a failed dial. The system gives each dead name server 5 s before it asks the next.
+	patientLookup = 12 * time.Second
+	// familyPatience is how long one family's addresses wait for the other's, since some servers never answer for IPv6.
+	familyPatience = time.Second
+	maxAddresses   = 16
+)
+
+// resolver turns a broker's name into addresses, and caches nothing.
+type resolver struct {
+	dns    *net.Resolver
+	failed map[string]bool // the brokers whose last dial did
+}
+
+func newResolver(nameserver string) resolver {
+	r := resolver{dns: &net.Resolver{}, failed: make(map[string]bool)}
+	if nameserver != "" {
+		r.dns = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, network, nameserver)
+		}}
+	}
+	return r
+}
+
+func (r resolver) noteDial(broker string, err error) { r.failed[broker] = err != nil }
+
+// lookUp asks DNS afresh, and falls back on the address that last worked.
+func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]netip.AddrPort, error) {
+	if literal, err := netip.ParseAddrPort(broker); err == nil {
+		return []netip.AddrPort{literal}, nil
+	}
+	name, port, _ := net.SplitHostPort(broker)
+	patience := quickLookup
+	if r.failed[broker] {
+		patience = patientLookup
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	ips, err := r.bothFamilies(ctx, name)
+	if len(ips) == 0 {
+		if last, bad := netip.ParseAddrPort(good.Address); bad == nil && good.Broker == broker {
+			return []netip.AddrPort{last}, nil
+		}
+		if failure, ok := errors.AsType[*net.DNSError](err); ok {
+			err = errors.New(failure.Err) // the rest names the system's server, even if another was asked
+		}
+		return nil, fmt.Errorf("DNS has no address for %s: %w", name, err)
+	}
+	var addresses []netip.AddrPort
+	for _, ip := range ips[:min(len(ips), maxAddresses)] {
+		address, err := netip.ParseAddrPort(net.JoinHostPort(ip.Unmap().String(), port))
+		if err != nil {
+			return nil, err
+		}
+		addresses = append(addresses, address)
+	}
+	return addresses, nil
+}
+
+// bothFamilies alternates IPv6 and IPv4, so that a broken family costs one stagger and not many. Its error says why
+// there is no address, if there is none.
+func (r resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var found [2][]netip.Addr
+	var faults [2]error
+	var lookups sync.WaitGroup
+	for i, family := range []string{"ip6", "ip4"} {
+		lookups.Go(func() {
+			if found[i], faults[i] = r.dns.LookupNetIP(ctx, family, name); faults[i] == nil {
+				time.AfterFunc(familyPatience, cancel)
+			}
+		})
+	}
+	lookups.Wait()
+	var ips []netip.Addr
+	for i := range max(len(found[0]), len(found[1])) {
+		for _, family := range found {
+			if i < len(family) {
+				ips = append(ips, family[i])
+			}
+		}
+	}
+	return ips, cmp.Or(faults[1], faults[0])
+}
