@@ -8,8 +8,8 @@ import (
 func TestBackoffDoublesFromASecondToItsCapAndSpreadsACrowd(t *testing.T) {
 	t.Parallel()
 	crowd := make([]backoff, 2000)
-	for _, seconds := range []time.Duration{1, 2, 4, 8, 10, 10} {
-		ceiling := seconds * time.Second
+	for _, seconds := range []int{1, 2, 4, 8, 10, 10} {
+		ceiling := time.Duration(seconds) * time.Second
 		var fifths [5]int // of the upper half
 		for i := range crowd {
 			pause := crowd[i].next(outageCap)

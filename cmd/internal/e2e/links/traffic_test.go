@@ -81,7 +81,7 @@ func converse(t *testing.T, from *meshtest.Socket) *conversation {
 	t.Helper()
 	body, request := io.Pipe()
 	t.Cleanup(func() { _ = request.Close() })
-	resp, err := from.Open(t.Context(), http.MethodPost, "/v1/to/@printer/print/live", io.MultiReader(strings.NewReader("hello\n"), body)) //nolint:bodyclose // with the test
+	resp, err := from.Open(t.Context(), http.MethodPost, "/v1/to/@printer/print/live", io.MultiReader(strings.NewReader("hello\n"), body))
 	meshtest.Must(t, err)
 	t.Cleanup(func() { _ = resp.Body.Close() })
 	c := &conversation{t: t, request: request, answer: bufio.NewReader(resp.Body)}
