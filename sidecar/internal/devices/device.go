@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -34,6 +35,10 @@ func recordOf(d localapi.Device, owner *uint32) record {
 		r.Handlers = append(r.Handlers, handlerRecord(h))
 	}
 	return r
+}
+
+func (r record) pulls() bool {
+	return slices.ContainsFunc(r.Handlers, func(h handlerRecord) bool { return h.URL == "" })
 }
 
 // device is a record that is ready to take calls. It is immutable.
@@ -107,10 +112,11 @@ func (t *Table) checkReach(app server.App, d localapi.Device) error {
 	return nil
 }
 
-// build keeps the queue of the device before, so that apps which pull go on undisturbed.
+// build keeps the queue of the device before, so that apps which pull go on undisturbed. A device that no longer pulls
+// gives it up, since nobody could take the requests that wait there.
 func (t *Table) build(r record, configured bool, before *device) *device {
 	d := &device{record: r, configured: configured, handlers: make(map[string]*Handler, len(r.Handlers))}
-	if before != nil && sameOwner(before.Owner, r.Owner) {
+	if before != nil && sameOwner(before.Owner, r.Owner) && r.pulls() {
 		d.queue = before.queue
 	} else {
 		d.queue = newPullQueue(&t.pulled, r.Owner)

@@ -113,15 +113,6 @@ func (t *Table) Next(ctx context.Context, app server.App, name string) (*server.
 	return &server.Pulled{Request: p.request, Handed: func(written bool, err error) { p.handed <- handing{written, err} }}, nil
 }
 
-func (d *device) pulls() bool {
-	for _, h := range d.handlers {
-		if h.endpoint == nil {
-			return true
-		}
-	}
-	return false
-}
-
 // Ack implements server.Devices.
 func (t *Table) Ack(app server.App, id string) error {
 	p, err := t.pulled.find(app, id)
