@@ -74,7 +74,9 @@ func unescape(path string) string {
 	var out bytes.Buffer
 	for i := 0; i < len(path); i++ {
 		rest := path[i:]
-		if wide, err := hexAfter(strings.ToLower(rest[:min(len(rest), 6)]), "%u", 4); err == nil {
+		if path[i] != '%' {
+			out.WriteByte(path[i])
+		} else if wide, err := hexAfter(strings.ToLower(rest[:min(len(rest), 6)]), "%u", 4); err == nil {
 			out.WriteRune(rune(wide))
 			i += 5
 		} else if narrow, err := hexAfter(rest, "%", 2); err == nil {
