@@ -158,6 +158,10 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 	answer := c.reply(protocol.ActionResponse)
 	answer.Payload, answer.Enveloped = m.Payload, m.Enveloped
 	answer.Error, answer.Code, answer.Hint, answer.Undelivered = m.Error, m.Code, m.Hint, m.Undelivered && !c.answered
+	if err := r.checkSize(c.caller, answer); err != nil {
+		r.end(c, err)
+		return
+	}
 	c.answered = true
 	switch err := r.send(c, c.caller, answer, body); {
 	case err != nil:

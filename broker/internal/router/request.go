@@ -1,6 +1,7 @@
 package router
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"log/slog"
@@ -12,9 +13,11 @@ import (
 )
 
 const (
-	// The last quarter of a link's queue is kept for senders with few calls in flight, so a flood cannot shut them out.
-	crowdedBacklog = protocol.MaxQueuedBytes / 4 * 3
-	modestCalls    = 16
+	// A full queue keeps a reserve for small requests from senders with few calls in flight, so that a flood cannot
+	// shut them out. It lies beyond the one large frame by which a flood may overshoot the limit.
+	modestReserve = protocol.MaxQueuedBytes / 4
+	modestCalls   = 16
+	modestPayload = protocol.MaxInline + protocol.MaxHeadSize
 	// maxAttempts bounds the devices that the router tries for one call of a qconn client.
 	maxAttempts = 8
 )
@@ -42,12 +45,16 @@ func (r *Router) Handle(s *Session, m *protocol.Message, body *link.BodyReader) 
 func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader) error {
 	now := time.Now()
 	target, err := m.Target.Normalize()
+	tooLong := len(m.Type) > protocol.MaxMessageLength || len(m.RequestID) > protocol.MaxNameLength
+	if tooLong {
+		m.Type = protocol.Clip(m.Type, protocol.MaxMessageLength) // a refusal quotes it, while all calls wait for the lock
+	}
 	role, denial := r.authorize(s, m.Role, m.Type, now)
 	switch {
 	case !s.presence.machine.Connected(now):
 		err = denial
 	case err != nil:
-	case len(m.Type) > protocol.MaxMessageLength || len(m.RequestID) > protocol.MaxNameLength:
+	case tooLong:
 		err = protocol.Errorf(protocol.InvalidRequest, "a message type has at most %d bytes", protocol.MaxMessageLength)
 	case s.made[m.ID] != nil:
 		err = protocol.Errorf(protocol.InvalidRequest, "the ID %d belongs to a call in flight", m.ID)
@@ -86,7 +93,10 @@ func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader,
 
 func (r *Router) start(caller *Session, to route, m *protocol.Message, body *link.BodyReader) (*call, error) {
 	callee, machine := to.presence.current, to.presence.machine
-	backlog := callee.conn.Backlog()
+	room := protocol.MaxQueuedBytes - callee.conn.Backlog()
+	if caller.presence.callsOut < modestCalls && len(m.Payload) <= modestPayload {
+		room += r.config.MaxFrame + modestReserve
+	}
 	switch {
 	case m.Peer != "" && m.Peer != machine.ID:
 		return nil, protocol.Errorf(protocol.MachineOffline, "the name %s has passed to another machine", machine.Name)
@@ -94,7 +104,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 		return nil, protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which cannot open a sealed call", machine.Name)
 	case len(callee.handled) >= protocol.MaxCallsIn:
 		return nil, protocol.Errorf(protocol.Busy, "%s is at its limit of %d calls in flight", machine.Name, protocol.MaxCallsIn)
-	case backlog >= protocol.MaxQueuedBytes, backlog >= crowdedBacklog && caller.presence.callsOut >= modestCalls:
+	case room <= 0:
 		return nil, protocol.Errorf(protocol.Busy, "the queue to %s is at its limit of %v", machine.Name, protocol.Size(protocol.MaxQueuedBytes))
 	}
 	callee.lastID++
@@ -106,6 +116,9 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	}
 	if !callee.conn.IsQconn() {
 		delivery.Role = m.Role
+	}
+	if err := r.checkSize(callee, delivery); err != nil {
+		return nil, err
 	}
 	c := &call{
 		caller: caller, callerID: m.ID, callee: callee, calleeID: delivery.ID,
@@ -119,6 +132,20 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 		logger.Debug("routing a call", "request_id", m.RequestID, "from", sender.Name, "to", delivery.Target.String(), "message", m.Type)
 	}
 	return c, nil
+}
+
+// checkSize refuses a frame that the names which the broker adds take past the limit, since a qconn client may close
+// its connection over it. A sidecar allows for them.
+func (r *Router) checkSize(to *Session, m *protocol.Message) error {
+	if !to.conn.IsQconn() || len(m.Payload)+len(m.Error)+protocol.FrameOverhead <= r.config.MaxFrame {
+		return nil
+	}
+	var frame bytes.Buffer
+	if err := protocol.Encode(&frame, m, protocol.ALPNQconn); err != nil || frame.Len() <= r.config.MaxFrame {
+		return err
+	}
+	return protocol.Errorf(protocol.TooLarge, "message too large: a frame for %s has at most %v, with its names",
+		to.presence.machine.Name, protocol.Size(r.config.MaxFrame))
 }
 
 // reroute tries another device after one has said that it did not deliver the request.
