@@ -30,7 +30,8 @@ func DecodeText(saved []byte) ([]byte, error) {
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil
 }
 
-// Clip returns at most limit bytes of text, as valid UTF-8, which CBOR requires of a string.
+// Clip returns at most limit bytes of text, as valid UTF-8, which CBOR requires of a string. The result shares no
+// memory with text, so keeping it does not keep a huge frame alive.
 func Clip(text string, limit int) string {
-	return strings.ToValidUTF8(text[:min(len(text), limit)], "?")
+	return strings.Clone(strings.ToValidUTF8(text[:min(len(text), limit)], "?"))
 }

@@ -12,7 +12,9 @@ import (
 const (
 	// A link has so many system messages, with so many bytes, waiting or being answered.
 	maxSystemMessages = 256
-	maxSystemBytes    = 4 << 20
+	maxSystemBytes    = 16 << 20
+	// maxStreamed bounds a system message that travels as a stream. The largest is a relayed admin request.
+	maxStreamed = 2 * protocol.MaxJSONSize
 
 	// Each ordered message may cost a disk flush, so one link gets only so many a second.
 	orderedRate  = 50
@@ -32,7 +34,8 @@ func (q *systemQueue) add(ctx context.Context, tasks *sync.WaitGroup, ordered bo
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.count >= maxSystemMessages || q.bytes >= maxSystemBytes {
-		return protocol.Errorf(protocol.Busy, "the limit of %d unanswered messages to the broker is reached", maxSystemMessages)
+		return protocol.Errorf(protocol.Busy, "the limit of %d unanswered messages to the broker, or of %v in them, is reached",
+			maxSystemMessages, protocol.Size(maxSystemBytes))
 	}
 	q.count++
 	q.bytes += size

@@ -60,7 +60,11 @@ func (p *peer) system(m *protocol.Message, body *link.BodyReader) {
 		p.refuse(m, protocol.Errorf(protocol.UnknownMessage, "the broker knows no message %.80q", m.Type))
 		return
 	}
-	err := p.queue.add(p.conn.Context(), &p.tasks, kind.ordered, len(m.Payload), func() {
+	size := len(m.Payload)
+	if body != nil {
+		size += maxStreamed // its length is not known yet
+	}
+	err := p.queue.add(p.conn.Context(), &p.tasks, kind.ordered, size, func() {
 		payload, err := p.answer(kind, m, body)
 		switch {
 		case err == errAnswered: //nolint:errorlint // never wrapped
@@ -77,7 +81,6 @@ func (p *peer) system(m *protocol.Message, body *link.BodyReader) {
 }
 
 func (p *peer) answer(kind systemMessage, m *protocol.Message, body *link.BodyReader) (reply []byte, err error) {
-	const maxStreamed = 2 * protocol.MaxJSONSize
 	var req request
 	if m.Payload, err = link.SystemPayload(m, body, maxStreamed); err == nil {
 		req, err = p.admitMessage(kind, m)
