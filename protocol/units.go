@@ -16,9 +16,20 @@ type Duration time.Duration
 
 var leadingDays = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)d(.*)$`)
 
+var splitNumber = regexp.MustCompile(`[0-9.] [0-9.]`)
+
+// squeeze drops case and spaces. It keeps them if one splits a number, so that "1 5m" is refused and not read as 15m.
+func squeeze(text string) string {
+	spaced := strings.ToLower(strings.Join(strings.Fields(text), " "))
+	if splitNumber.MatchString(spaced) {
+		return spaced
+	}
+	return strings.ReplaceAll(spaced, " ", "")
+}
+
 // ParseDuration reads "30s", "1h30m" or "45d". It refuses a bare number, whose unit would be a guess.
 func ParseDuration(text string) (Duration, error) {
-	rest := strings.ToLower(strings.Join(strings.Fields(text), ""))
+	rest := squeeze(text)
 	if n, err := strconv.ParseUint(rest, 10, 64); err == nil && n != 0 {
 		return 0, fmt.Errorf("%q has no unit: write %ds for seconds, or use ms, m, h or d", text, n)
 	}
@@ -72,7 +83,7 @@ var (
 
 // ParseSize reads "4096", "10KiB" or "10MB". It refuses "10M", which could mean either.
 func ParseSize(text string) (Size, error) {
-	if match := sizeSyntax.FindStringSubmatch(strings.ToLower(strings.Join(strings.Fields(text), ""))); match != nil {
+	if match := sizeSyntax.FindStringSubmatch(squeeze(text)); match != nil {
 		n, err := strconv.Atoi(match[1])
 		if unit := sizeUnits[match[2]]; err == nil && unit > 0 && n <= math.MaxInt32/unit {
 			return Size(n * unit), nil
