@@ -41,7 +41,7 @@ type dialer struct {
 func newDialer(config Config) dialer {
 	d := dialer{resolver: newResolver(config.Nameserver), dialTCP: config.DialTCP, keepalive: config.Keepalive}
 	if d.dialTCP == nil {
-		d.dialTCP = (&net.Dialer{KeepAlive: -1}).DialContext
+		d.dialTCP = (&net.Dialer{KeepAlive: -1, Control: clampSegments}).DialContext
 	}
 	return d
 }

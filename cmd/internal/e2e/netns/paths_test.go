@@ -103,9 +103,14 @@ func TestAWireWithAnMTUOf1280(t *testing.T) {
 
 func TestAPathThatDropsPacketsOver1280InSilence(t *testing.T) {
 	t.Parallel()
-	n := newNetwork(t)
-	n.drop("meta length > 1280")
-	n.join("").worksOver("quic")
+	for _, transport := range []string{"quic", "tcp"} {
+		t.Run(transport, func(t *testing.T) {
+			t.Parallel()
+			n := newNetwork(t)
+			n.drop("meta length > 1280")
+			n.join("transport: " + transport).worksOver(transport)
+		})
+	}
 }
 
 func TestSmallUDPBuffersWorkWithOneHint(t *testing.T) {
