@@ -3,10 +3,12 @@ package host
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -44,6 +46,7 @@ func CheckDatabase(path string) (err error) {
 
 func checkPages(tx *bolt.Tx, fileSize int64) error {
 	pages := int(tx.Size()) / tx.DB().Info().PageSize
+	var branches []branch
 	for id := 0; id < pages; id++ {
 		page, err := tx.Page(id)
 		if err != nil {
@@ -52,9 +55,15 @@ func checkPages(tx *bolt.Tx, fileSize int64) error {
 		if page.Type == "free" {
 			continue
 		}
+		if page.Type == "branch" {
+			branches = append(branches, branch{id: uint64(id), children: page.Count})
+		}
 		if id += page.OverflowCount; id >= pages {
 			return errors.New("a page runs past the end")
 		}
+	}
+	if err := checkTree(tx.DB(), branches); err != nil {
+		return err
 	}
 	err := tx.ForEach(func(_ []byte, bucket *bolt.Bucket) error { return walk(bucket, fileSize) })
 	if err != nil {
@@ -66,6 +75,42 @@ func checkPages(tx *bolt.Tx, fileSize int64) error {
 		err = cmp.Or(err, fault)
 	}
 	return err
+}
+
+type branch struct {
+	id       uint64
+	children int
+}
+
+// checkTree finds branches that form a loop, which bbolt follows until memory runs out. Its API does not show a
+// branch's children, so they are read from the file.
+func checkTree(db *bolt.DB, branches []branch) error {
+	const headerSize, elementSize, childOffset = 16, 16, 8
+	file, err := os.Open(db.Path())
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	parents := make(map[uint64]uint64)
+	for _, b := range branches {
+		elements := make([]byte, max(b.children, 1)*elementSize) // bbolt follows the first even if it counts none
+		if _, err := file.ReadAt(elements, int64(b.id)*int64(db.Info().PageSize)+headerSize); err != nil {
+			return err
+		}
+		for element := range slices.Chunk(elements, elementSize) {
+			child := binary.NativeEndian.Uint64(element[childOffset:])
+			if _, taken := parents[child]; taken {
+				return errors.New("a page has two parents")
+			}
+			for above, ok := b.id, true; ok; above, ok = parents[above] {
+				if above == child {
+					return errors.New("its pages form a loop")
+				}
+			}
+			parents[child] = b.id
+		}
+	}
+	return nil
 }
 
 // unread keeps bbolt from quoting a key whose length may be wrong.

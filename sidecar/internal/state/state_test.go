@@ -42,7 +42,12 @@ func TestDamageToAnyPageIsRefusedOrHarmless(t *testing.T) {
 	random, page := rand.New(rand.NewPCG(1, 0)), os.Getpagesize()
 	for round := range 500 {
 		at, path, damaged := (2+random.IntN(len(good)/page-2))*page+random.IntN(64), filepath.Join(folder, fmt.Sprint(round)), bytes.Clone(good)
-		damaged[at] ^= 1 << random.IntN(8)
+		if id := 2 + round; id < len(good)/page {
+			at = id*page + 24 // a branch's first child, which becomes the branch itself
+			damaged[at] = byte(id)
+		} else {
+			damaged[at] ^= 1 << random.IntN(8)
+		}
 		must(t, os.WriteFile(path, damaged, 0o600))
 		if file, err = state.Open(path); err == nil {
 			if list, err := state.List[string](file, "device/"); err != nil || len(list) != records {
