@@ -100,9 +100,10 @@ func BenchmarkSlowHandler(b *testing.B) {
 		}
 	}
 	share := 100 * meshed / direct
-	b.ReportMetric(direct/float64(rounds*b.N), "direct-calls/s")
-	b.ReportMetric(meshed/float64(rounds*b.N), "mesh-calls/s")
+	direct, meshed = direct/float64(rounds*b.N), meshed/float64(rounds*b.N)
+	b.ReportMetric(direct, "direct-calls/s")
+	b.ReportMetric(meshed, "mesh-calls/s")
 	if b.ReportMetric(share, "%-of-direct"); share < least {
-		b.Errorf("the mesh gave %.0f%% of the direct rate, and the least is %d%%", share, least)
+		b.Errorf("the mesh gave %.0f calls/s, which is %.0f%% of the direct %.0f, and the least is %d%%", meshed, share, direct, least)
 	}
 }
