@@ -46,10 +46,17 @@ func (c *chores) do(ctx context.Context) time.Duration {
 	}
 	if c.untilProbe() <= 0 {
 		c.probe.postpone(quicProbeCap)
-		// A look into blocked UDP takes seconds, which a short-lived certificate does not have to spare.
-		_ = c.move(ctx, search{only: link.QUIC, until: time.Now().Add(c.untilRenewal())}) // UDP is still blocked
+		_ = c.move(ctx, search{only: link.QUIC, until: time.Now().Add(c.spareTime())}) // UDP is still blocked
 	}
 	return min(c.untilRenewal(), c.untilProbe())
+}
+
+// spareTime bounds a look into blocked UDP, which takes seconds that a short-lived certificate does not have.
+func (c *chores) spareTime() time.Duration {
+	if s := c.session; s.state() != protocol.StateConnected {
+		return pki.RenewalDue(s.leaf).Sub(s.brokerTime()) // an approval may come at any moment
+	}
+	return c.untilRenewal()
 }
 
 func (c *chores) untilProbe() time.Duration {
