@@ -39,6 +39,10 @@ func ParseJoin(text string) (Join, error) {
 	if rest, ok := link.User.Password(); ok {
 		join.Token += ":" + rest
 	}
+	if link.User == nil && link.RawQuery == "" && !strings.ContainsAny(link.Host, ".:") {
+		// What is left of a link that was cut before its @ is the token, which must not go to DNS.
+		return Join{}, Errorf(InvalidRequest, "the join link is cut short").WithHint("copy the whole link")
+	}
 	if join.Broker, err = ParseAddress(link.Host, DefaultPort); err != nil {
 		return Join{}, err
 	}

@@ -52,7 +52,11 @@ func (l *Listener) Serve(ctx context.Context, serve func(*Conn)) error {
 		if err != nil {
 			return fmt.Errorf("listening for QUIC: %w", err)
 		}
-		tasks.Go(func() { l.acceptQUIC(ctx, listener, &tasks, serve) })
+		context.AfterFunc(ctx, func() { _ = listener.Close() })
+		// quic-go refuses a connection when 32 wait in its queue. One that finds an acceptor waiting skips the queue.
+		for range protocol.MaxHandshakesPerAddress {
+			tasks.Go(func() { l.acceptQUIC(ctx, listener, &tasks, serve) })
+		}
 	}
 	if l.TCP != nil {
 		context.AfterFunc(ctx, func() { _ = l.TCP.Close() })
@@ -74,7 +78,6 @@ func (l *Listener) admitQUIC(ctx context.Context, client *quic.ClientInfo) (cont
 }
 
 func (l *Listener) acceptQUIC(ctx context.Context, listener *quic.Listener, tasks *sync.WaitGroup, serve func(*Conn)) {
-	context.AfterFunc(ctx, func() { _ = listener.Close() })
 	for {
 		conn, err := listener.Accept(context.WithoutCancel(ctx)) // after Close it still hands out what is queued
 		if err != nil {
