@@ -16,6 +16,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/authority"
 	"github.com/qmesh/qmesh/broker/internal/gateway"
+	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/store"
@@ -39,11 +40,13 @@ type Options struct {
 type Broker struct {
 	config  Config
 	options Options
-	first   bool // this is the store's first start
+	passed  Sockets // those that are not the broker's to close, unless it has run
+	first   bool    // this is the store's first start
 	ready   chan struct{}
 
 	store    store.Store
 	audit    *audit.Log
+	metrics  *metrics.Metrics
 	registry *registry.Registry
 	router   *router.Router
 	admin    *admin.Service
@@ -56,7 +59,7 @@ type Broker struct {
 // New opens the store and the sockets. Run must follow, and releases them.
 func New(ctx context.Context, config Config, options Options) (*Broker, error) {
 	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
-	b := &Broker{config: config, options: options, ready: make(chan struct{})}
+	b := &Broker{config: config, options: options, passed: options.Sockets, ready: make(chan struct{})}
 	if err := b.open(ctx); err != nil {
 		return nil, errors.Join(err, b.close())
 	}
@@ -114,7 +117,9 @@ func (b *Broker) assemble(ca *pki.Authority, public string) {
 		MaxFrame:       int(config.MaxMessageSize),
 		MaxUnapproved:  int(config.MaxUnapprovedMessageSize),
 	}
+	b.metrics = metrics.New(b.options.Version, b.gauges)
 	b.audit = audit.New(b.store, logger)
+	b.audit.Refused = b.metrics.Denied
 	b.registry = registry.New(registry.Config{
 		Store: b.store, Audit: b.audit, Authority: ca,
 		CertLifetime:      time.Duration(config.CertLifetime),
@@ -122,15 +127,15 @@ func (b *Broker) assemble(ca *pki.Authority, public string) {
 		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
 	})
 	b.router = router.New(router.Config{
-		Registry: b.registry, Audit: b.audit, Logger: logger,
+		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics,
 		RequestTimeout: terms.RequestTimeout, MaxFrame: terms.MaxFrame, MaxUnapproved: terms.MaxUnapproved,
 	})
 	b.admin = admin.New(admin.Config{
-		Registry: b.registry, Router: b.router, Audit: b.audit,
+		Registry: b.registry, Router: b.router, Audit: b.audit, Store: b.store, SpoolFolder: config.StateDir,
 		Join: protocol.Join{Broker: public, Pin: pki.Pin(ca.Roots()[0])},
 	})
 	b.gateway = gateway.New(gateway.Config{
-		Registry: b.registry, Router: b.router, Admin: b.admin, Audit: b.audit, Logger: logger,
+		Registry: b.registry, Router: b.router, Admin: b.admin, Audit: b.audit, Logger: logger, Metrics: b.metrics,
 		Certificate: &authority.Certificate{CA: ca, Hosts: config.hosts(public)},
 		Terms:       terms,
 	})
@@ -141,7 +146,7 @@ func (b *Broker) assemble(ca *pki.Authority, public string) {
 }
 
 func (b *Broker) close() error {
-	if b.options.Sockets.close(); b.store == nil {
+	if b.options.Sockets.close(b.passed); b.store == nil {
 		return nil
 	}
 	return b.store.Close()

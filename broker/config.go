@@ -16,10 +16,11 @@ import (
 
 // Config is a broker's settings. configs/broker.yaml explains each; start from DefaultConfig.
 type Config struct {
-	Listen      string `config:"listen"`
-	Hostname    string `config:"hostname"`
-	StateDir    string `config:"state_dir"`
-	AdminSocket string `config:"admin_socket"`
+	Listen        string `config:"listen"`
+	Hostname      string `config:"hostname"`
+	StateDir      string `config:"state_dir"`
+	AdminSocket   string `config:"admin_socket"`
+	MetricsListen string `config:"metrics_listen"`
 
 	ProvisionTokens []string `config:"provision_tokens,secret"`
 	// Roles replaces the stored definitions, unless it is nil.
@@ -87,6 +88,9 @@ func (c Config) Validate() error {
 	_, err := protocol.ParseAddress(c.Hostname, protocol.DefaultPort)
 	check("hostname", err)
 	check("admin_socket", host.CheckSocketPath(c.AdminSocket))
+	if c.MetricsListen != "" {
+		check("metrics_listen", host.CheckListenAddress(c.MetricsListen))
+	}
 	if c.StateDir == "" {
 		check("state_dir", errors.New("name a folder"))
 	}

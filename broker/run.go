@@ -4,18 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
 // Run serves until ctx ends, then lets the calls in flight finish within the grace period.
 func (b *Broker) Run(ctx context.Context) error {
+	b.passed = Sockets{}
 	// The registry and the audit log outlive the links, whose last acts they record.
 	records, stopRecords := context.WithCancel(context.WithoutCancel(ctx))
 	g, ctx := errgroup.WithContext(ctx)
@@ -58,7 +61,12 @@ func (b *Broker) serve(ctx context.Context) error {
 	defer closeLinks()
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return b.listener.Serve(ctx, func(conn *link.Conn) { b.gateway.Serve(links, conn) }) })
-	g.Go(func() error { return b.admin.ServeSocket(links, b.options.Sockets.Admin, b.options.Logger) })
+	g.Go(func() error {
+		return host.ServeHTTP(links, b.options.Sockets.Admin, http.HandlerFunc(b.admin.ServeSocket))
+	})
+	if scrapes := b.options.Sockets.metrics; scrapes != nil {
+		g.Go(func() error { return host.ServeHTTP(links, scrapes, b.metrics.Handler()) })
+	}
 	g.Go(func() error { b.cleanUp(ctx); return nil })
 	close(b.ready)
 

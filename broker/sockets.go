@@ -6,17 +6,20 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
-// Sockets are those that a broker listens on. It opens each that is nil, and closes them all.
+// Sockets are those that a broker listens on. It opens each that is nil, and Run closes them all.
 type Sockets struct {
 	UDP   net.PacketConn
 	TCP   net.Listener
 	Admin net.Listener
+
+	metrics net.Listener
 }
 
 // portAttempts is how often port 0 is tried, since the port that is free for TCP may be taken for UDP.
@@ -42,6 +45,11 @@ func (s *Sockets) open(ctx context.Context, config Config) (err error) {
 			return fmt.Errorf("admin_socket: %w", err)
 		}
 	}
+	if config.MetricsListen != "" {
+		if s.metrics, err = new(net.ListenConfig).Listen(ctx, "tcp", config.MetricsListen); err != nil {
+			return fmt.Errorf("metrics_listen: %w", err)
+		}
+	}
 	return nil
 }
 
@@ -62,9 +70,9 @@ func (s *Sockets) openPort(ctx context.Context, address string) (err error) {
 	return err
 }
 
-func (s *Sockets) close() {
-	for _, socket := range []io.Closer{s.UDP, s.TCP, s.Admin} {
-		if socket != nil {
+func (s *Sockets) close(except Sockets) {
+	for _, socket := range []io.Closer{s.UDP, s.TCP, s.Admin, s.metrics} {
+		if socket != nil && !slices.Contains([]io.Closer{except.UDP, except.TCP, except.Admin}, socket) {
 			_ = socket.Close()
 		}
 	}

@@ -17,6 +17,9 @@
 # The socket that "qmesh admin" uses. It gives every right, to root and the broker's user.
 #admin_socket: /run/qmesh-broker/admin.sock
 
+# Where to serve Prometheus metrics, such as 127.0.0.1:9433. Empty means nowhere.
+#metrics_listen: ""
+
 # Provisioning tokens besides those from "qmesh admin token create". Make one with "openssl rand -hex 32". Taking one
 # out revokes the machines from it that were never let in. The file has one token a line; set only one of the two.
 #provision_tokens:

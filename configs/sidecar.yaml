@@ -28,8 +28,12 @@
 # Holds this machine's key, certificate and devices. Never copy it to another host.
 #state_dir: /var/lib/qmesh
 
-# The socket through which apps make and handle calls. Members of its group may open it.
+# The socket through which apps make and handle calls. Members of its group may open it. One that systemd passes
+# takes its place.
 #socket: /run/qmesh/sidecar.sock
+
+# Where to serve Prometheus metrics, such as 127.0.0.1:9434. Empty means nowhere.
+#metrics_listen: ""
 
 # The DNS server that resolves the broker's name, as host:port. Empty means the system's resolver.
 #nameserver: ""

@@ -25,8 +25,9 @@ type Config struct {
 	AuthToken      string   `config:"auth_token,secret"`
 	CAPin          string   `config:"ca_pin"`
 
-	StateDir string `config:"state_dir"`
-	Socket   string `config:"socket"`
+	StateDir      string `config:"state_dir"`
+	Socket        string `config:"socket"`
+	MetricsListen string `config:"metrics_listen"`
 
 	Nameserver    string            `config:"nameserver"`
 	Transport     string            `config:"transport"`
@@ -89,6 +90,9 @@ func (c Config) parse() (parsed uplink.Config, configured []localapi.Device, err
 		check("state_dir", errors.New("name a folder"))
 	}
 	check("socket", host.CheckSocketPath(c.Socket))
+	if c.MetricsListen != "" {
+		check("metrics_listen", host.CheckListenAddress(c.MetricsListen))
+	}
 	if c.Nameserver != "" {
 		parsed.Nameserver, err = protocol.ParseAddress(c.Nameserver, "53")
 		check("nameserver", err)

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,6 +20,7 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 	"github.com/qmesh/qmesh/sidecar/internal/calls"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
@@ -34,8 +36,8 @@ const (
 type Options struct {
 	Logger  *slog.Logger
 	Version string
-	// Socket takes the place of the configured one. It is taken to outlive the sidecar, as one from systemd does.
-	Socket net.Listener
+	// Sockets take the place of the configured one. They are taken to outlive the sidecar, as those from systemd do.
+	Sockets []net.Listener
 	// DialTCP reaches the broker when the transport is TCP.
 	DialTCP func(ctx context.Context, network, address string) (net.Conn, error)
 }
@@ -46,17 +48,22 @@ type Sidecar struct {
 	options Options
 
 	state   *state.File
-	socket  net.Listener
+	sockets []net.Listener
+	scrapes net.Listener // nil without metrics_listen
+	ready   chan struct{}
 	own     apps.OwnSockets
 	devices *devices.Table
 	uplink  *uplink.Uplink
 	api     *server.Server
+	metrics *metrics.Metrics
+
+	diagnosing sync.Mutex
 }
 
 // New opens the state and the socket. Run must follow, and releases them.
 func New(ctx context.Context, config Config, options Options) (*Sidecar, error) {
 	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
-	s := &Sidecar{config: config, options: options, socket: options.Socket}
+	s := &Sidecar{config: config, options: options, sockets: options.Sockets, ready: make(chan struct{})}
 	if err := s.open(ctx); err != nil {
 		return nil, errors.Join(err, s.close())
 	}
@@ -76,27 +83,49 @@ func (s *Sidecar) open(ctx context.Context) error {
 		return err
 	}
 	logger := s.options.Logger
-	callee := &calls.Callee{Devices: s.devices, Logger: logger, AllowUnsealed: s.config.AllowUnsealed}
+	s.metrics = metrics.New(s.options.Version)
+	callee := &calls.Callee{Devices: s.devices, Logger: logger, Metrics: s.metrics.Handled, AllowUnsealed: s.config.AllowUnsealed}
 	link.State, link.Logger, link.Version, link.DialTCP = s.state, logger, s.options.Version, s.options.DialTCP
-	link.Devices, link.Serve = s.devices.Advertised, callee.Serve
+	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, callee.Serve, s.metrics
 	if s.uplink, err = uplink.New(link); err != nil {
 		return err
 	}
 	s.devices.Changed = s.uplink.DevicesChanged
-	if s.socket == nil {
-		if s.socket, err = host.ListenUnix(ctx, s.config.Socket, socketMode); err != nil {
-			return fmt.Errorf("socket: %w", err)
-		}
+	if err := s.listen(ctx); err != nil {
+		return err
 	}
-	s.own.Add(s.socket.Addr())
-	caller := &calls.Caller{Uplink: s.uplink, Logger: logger, DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed}
-	s.api = server.New(server.Backend{Identity: s.uplink, Caller: caller, Devices: s.devices}, logger)
+	caller := &calls.Caller{
+		Uplink: s.uplink, Logger: logger, Metrics: s.metrics.Made, DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed,
+	}
+	s.api = server.New(server.Backend{Identity: s.uplink, Caller: caller, Devices: s.devices, Diagnose: s.diagnose}, logger)
 	return nil
 }
 
+func (s *Sidecar) listen(ctx context.Context) (err error) {
+	if len(s.sockets) == 0 {
+		socket, err := host.ListenUnix(ctx, s.config.Socket, socketMode)
+		if err != nil {
+			return fmt.Errorf("socket: %w", err)
+		}
+		s.sockets = append(s.sockets, socket)
+	}
+	for _, socket := range s.sockets {
+		s.own.Add(socket.Addr())
+	}
+	if s.config.MetricsListen != "" {
+		if s.scrapes, err = new(net.ListenConfig).Listen(ctx, "tcp", s.config.MetricsListen); err != nil {
+			return fmt.Errorf("metrics_listen: %w", err)
+		}
+	}
+	return nil
+}
+
+// close leaves passed sockets to whoever passed them, if New failed.
 func (s *Sidecar) close() error {
-	if s.socket != nil {
-		_ = s.socket.Close() // Run may have closed it
+	for _, socket := range append(slices.Clone(s.sockets[len(s.options.Sockets):]), s.scrapes) {
+		if socket != nil {
+			_ = socket.Close() // Run may have closed it
+		}
 	}
 	if s.state == nil {
 		return nil
@@ -111,23 +140,31 @@ func (s *Sidecar) Run(ctx context.Context) error {
 	linking, stopLinking := context.WithCancel(lasting)
 	var linked, accepting sync.WaitGroup
 	linked.Go(func() { s.uplink.Run(linking) })
-	accepting.Go(func() { s.api.Serve(s.socket) })
+	if s.scrapes != nil {
+		linked.Go(func() { s.serveMetrics(linking) })
+	}
+	for _, socket := range s.sockets {
+		accepting.Go(func() { s.api.Serve(socket) })
+	}
 	stopAccepting := func() {
-		_ = s.socket.Close()
+		for _, socket := range s.sockets {
+			_ = socket.Close()
+		}
 		accepting.Wait()
 	}
 	status := s.Status()
-	s.options.Logger.Info("the sidecar is serving", "version", s.options.Version, "name", status.Name, "socket", s.socket.Addr().String())
+	s.options.Logger.Info("the sidecar is serving", "version", s.options.Version, "name", status.Name, "socket", s.sockets[0].Addr().String())
 	if status.State == localapi.Unenrolled {
 		s.options.Logger.Info("to enrol this machine, get a join link from the broker", "run", "qmesh up JOIN-LINK")
 	}
+	close(s.ready)
 
 	<-ctx.Done()
 	s.options.Logger.Info("stopping: calls in flight may finish", "grace", s.config.ShutdownGrace.String())
 	grace, cancel := context.WithTimeout(lasting, time.Duration(s.config.ShutdownGrace))
 	defer cancel()
 	// New connections to a passed socket wait there for the next sidecar, unless apps still need it to send answers.
-	if owed := s.devices.StopPulling(); s.options.Socket != nil && !owed {
+	if owed := s.devices.StopPulling(); len(s.options.Sockets) > 0 && !owed {
 		stopAccepting()
 		settling, cancel := context.WithTimeout(grace, settlePatience)
 		defer cancel()

@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"os"
 
@@ -22,6 +23,9 @@ var program = daemon.Program[sidecar.Config]{
 
 func main() { os.Exit(program.Main(os.Args[1:])) }
 
-func open(ctx context.Context, config sidecar.Config, logger *slog.Logger) (daemon.Service[sidecar.Config], error) {
-	return sidecar.New(ctx, config, sidecar.Options{Logger: logger, Version: version.String()})
+func open(ctx context.Context, config sidecar.Config, logger *slog.Logger, passed daemon.Passed) (daemon.Service[sidecar.Config], error) {
+	if len(passed.TCP)+len(passed.UDP) > 0 {
+		return nil, fmt.Errorf("%w: the sidecar takes only Unix sockets, since it must know its peers", daemon.ErrPassedSockets)
+	}
+	return sidecar.New(ctx, config, sidecar.Options{Logger: logger, Version: version.String(), Sockets: passed.Unix})
 }

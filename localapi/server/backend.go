@@ -68,4 +68,5 @@ type Backend struct {
 	Identity Identity
 	Caller   Caller
 	Devices  Devices
+	Diagnose func(ctx context.Context, app App) []localapi.Check
 }

@@ -24,6 +24,10 @@ func (s *Server) health(x *exchange) error {
 	return x.respond(jsonResponse(http.StatusOK, health{State: state}))
 }
 
+func (s *Server) doctor(x *exchange) error {
+	return x.respond(jsonResponse(http.StatusOK, localapi.Diagnosis{Checks: s.backend.Diagnose(x.watch(), x.app)}))
+}
+
 func (s *Server) statusAfter(x *exchange, err error) error {
 	if err != nil {
 		return err

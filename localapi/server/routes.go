@@ -33,6 +33,7 @@ func (s *Server) routeTable() []route {
 		{"DELETE /v1/devices/{name}", anyApp, s.deleteDevice},
 		{"GET /v1/status", anyApp, s.status},
 		{"GET /v1/health", anyApp, s.health},
+		{"GET /v1/doctor", anyApp, s.doctor},
 		{"POST /v1/up", privileged, s.up},
 		{"POST /v1/self-authorize", privileged, s.selfAuthorize},
 		{"POST /v1/renew", privileged, s.renew},

@@ -19,6 +19,7 @@ const (
 // Numbers rise along the frames, so a stream with an old number and no reader belongs to a body that was given up.
 type inboundBodies struct {
 	refused atomic.Bool
+	traffic *Traffic
 
 	mu        sync.Mutex
 	announced uint64
@@ -125,7 +126,9 @@ func (r *BodyReader) Read(p []byte) (int, error) {
 	if <-r.ready; r.stream == nil {
 		return 0, ErrAborted
 	}
-	return r.stream.Read(p)
+	n, err := r.stream.Read(p)
+	r.bodies.traffic.Received.Add(int64(n))
+	return n, err
 }
 
 // Close releases the body, read or not. Any goroutine may call it, also on nil, and it does not block.

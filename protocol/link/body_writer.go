@@ -18,6 +18,7 @@ var ErrAborted = errors.New("the body was aborted")
 // the body's number in 8 bytes. A reader may take an aborted body for a short one, so content must mark its own end.
 type BodyWriter struct {
 	carrier carrier
+	traffic *Traffic
 	number  uint64
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -33,6 +34,7 @@ func (w *BodyWriter) Write(p []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	w.traffic.Sent.Add(int64(len(p)))
 	return stream.Write(p)
 }
 

@@ -34,11 +34,13 @@ type Conn struct {
 	outbox     outbox
 	inbound    inboundBodies
 	pulse      pulse
+	traffic    *Traffic
 }
 
 func newConn(carrier carrier, transport Transport) *Conn {
 	c := &Conn{carrier: carrier, transport: transport, alpn: carrier.tlsState().NegotiatedProtocol}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.Meter(new(Traffic))
 	c.outbox.wake = make(chan struct{}, 1)
 	c.frameLimit.Store(math.MaxInt32)
 	return c
@@ -127,6 +129,7 @@ func (c *Conn) read(stream io.Reader, handle Handler) error {
 		case err != nil:
 			return err
 		}
+		c.traffic.Received.Add(int64(len(frame)))
 		m, err := protocol.Decode(frame, c.alpn)
 		if err != nil {
 			return &CloseError{Reason: ReasonMalformed, Text: "malformed frame: a field has the wrong type, or comes twice"}

@@ -40,7 +40,7 @@ func (c *Conn) SendWithBody(m *protocol.Message) (*BodyWriter, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &BodyWriter{carrier: c.carrier, number: number}
+	w := &BodyWriter{carrier: c.carrier, number: number, traffic: c.traffic}
 	w.ctx, w.cancel = context.WithCancel(c.ctx)
 	return w, nil
 }
@@ -112,6 +112,7 @@ func (c *Conn) write(ctx context.Context, stream io.Writer) {
 		o.writing = batch.Len()
 		o.mu.Unlock()
 
+		c.traffic.Sent.Add(int64(batch.Len()))
 		if _, err := stream.Write(batch.Bytes()); err != nil {
 			return // the reader meets the same fault, after any reason that the peer sent
 		}

@@ -63,7 +63,7 @@ func readJSON[T any](x *exchange) (value T, err error) {
 }
 
 func reply[T any](x *exchange, value T) error {
-	writeJSON(x, http.StatusOK, value)
+	server.WriteJSON(x, http.StatusOK, value)
 	return nil
 }
 

@@ -81,7 +81,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...),
 		})
 	}
-	if link, online := s.Router.Online(m.ID); online {
+	if link, online := s.Router.LinkOf(m.ID); online {
 		described.Online, described.RemoteIP, described.Transport, described.Version = true, link.Remote, link.Transport, link.Version
 	}
 	return described

@@ -11,7 +11,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
-	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -21,6 +21,9 @@ type Config struct {
 	Registry *registry.Registry
 	Router   *router.Router
 	Audit    *audit.Log
+	Store    store.Store
+	// SpoolFolder takes a backup while it is sent.
+	SpoolFolder string
 	// Join is the part of a join link that all share: the broker's address and the pin.
 	Join protocol.Join
 }
@@ -47,7 +50,7 @@ type route struct {
 }
 
 // needEveryRight are the messages whose result is as good as all the others.
-var needEveryRight = map[string]bool{registry.MsgCreateAuthToken: true}
+var needEveryRight = map[string]bool{registry.MsgCreateAuthToken: true, msgBackup: true}
 
 // New returns the service.
 func New(config Config) *Service {
@@ -64,6 +67,7 @@ func New(config Config) *Service {
 		{"DELETE /v1/admin/provision-tokens/{id}", registry.MsgRevokeToken, s.revokeToken},
 		{"POST /v1/admin/auth-tokens", registry.MsgCreateAuthToken, s.createAuthToken},
 		{"GET /v1/admin/audit", "admin/audit/list", s.listAudit},
+		{"GET /v1/admin/backup", msgBackup, s.backup},
 	} {
 		s.routes[r.pattern] = r
 		s.mux.HandleFunc(r.pattern, func(w http.ResponseWriter, req *http.Request) {
@@ -85,7 +89,7 @@ func (s *Service) Serve(w http.ResponseWriter, req *http.Request, caller Caller)
 		s.mux.ServeHTTP(x, req)
 	}
 	if x.err != nil && !x.started {
-		WriteError(w, x.err)
+		server.WriteError(w, x.err)
 		return nil
 	}
 	return x.err
@@ -116,19 +120,4 @@ func (s *Service) guard(caller Caller, message, reference string, do func() erro
 		s.Audit.Refuse(caller.Subject, message, about, err)
 	}
 	return err
-}
-
-// WriteError answers with an error of the mesh.
-func WriteError(w http.ResponseWriter, err error) {
-	e := protocol.AsError(err)
-	if w.Header().Set(localapi.HeaderError, string(e.Code)); e.Code == protocol.Busy {
-		w.Header().Set("Retry-After", "1")
-	}
-	writeJSON(w, e.Code.Status(), e)
-}
-
-func writeJSON[T any](w http.ResponseWriter, status int, value T) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_, _ = w.Write(server.EncodeJSON(value)) // the caller has gone
 }

@@ -55,6 +55,9 @@ func (e Event) Time() time.Time {
 
 // Log is the audit log.
 type Log struct {
+	// Refused, if set before the first use, is told the code of each refusal.
+	Refused func(protocol.Code)
+
 	store  store.Store
 	logger *slog.Logger
 	tally  tally

@@ -37,6 +37,9 @@ type tally struct {
 // Refuse records a refusal. It does not block, so the request path may call it.
 func (l *Log) Refuse(actor Subject, action string, machine Subject, cause error) {
 	err := protocol.AsError(cause)
+	if l.Refused != nil {
+		l.Refused(err.Code)
+	}
 	l.Count(Event{Actor: actor, Action: action, Machine: machine, Outcome: string(err.Code), Detail: err.Message})
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/protocol"
@@ -27,6 +28,7 @@ type Config struct {
 	Admin       *admin.Service
 	Audit       *audit.Log
 	Logger      *slog.Logger
+	Metrics     *metrics.Metrics
 	Certificate *authority.Certificate
 
 	// Terms holds the fields of the broker's hello that are the same for all.
@@ -81,6 +83,7 @@ func (g *Gateway) certificateFor(serverName string) (*tls.Certificate, error) {
 	}
 	token := g.Registry.TokenNamed(serverName)
 	if token == nil {
+		g.Metrics.Provisioned(errUnknownToken)
 		return nil, errUnknownToken
 	}
 	ca, err := token.Key.CA()

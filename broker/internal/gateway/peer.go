@@ -40,6 +40,7 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 	defer context.AfterFunc(ctx, func() { conn.Close(link.ReasonShutdown, "the broker is stopping") })()
 	conn.SetFrameLimit(g.Terms.MaxUnapproved)
 	conn.RefuseBodies(true)
+	conn.Meter(&g.Metrics.Traffic)
 	who, err := g.identify(conn.TLS())
 	if err != nil {
 		conn.Discard()

@@ -123,7 +123,8 @@ func (p *peer) admitMessage(kind systemMessage, m *protocol.Message) (request, e
 		WithHint("on the broker, run: qmesh admin machine approve %s", p.machine.Name)
 }
 
-func (p *peer) provision(ctx context.Context, req request) ([]byte, error) {
+func (p *peer) provision(ctx context.Context, req request) (_ []byte, err error) {
+	defer func() { p.Metrics.Provisioned(err) }()
 	order, err := protocol.Unmarshal[protocol.Provision](req.Payload)
 	if err != nil {
 		return nil, err
@@ -138,7 +139,8 @@ func (p *peer) provision(ctx context.Context, req request) ([]byte, error) {
 	return protocol.Marshal(protocol.ProvisionReply{Certificate: pki.EncodeCertificates(cert), Roots: p.Terms.Roots}), nil
 }
 
-func (p *peer) renew(ctx context.Context, req request) ([]byte, error) {
+func (p *peer) renew(ctx context.Context, req request) (_ []byte, err error) {
+	defer func() { p.Metrics.Renewed(err) }()
 	order, err := protocol.Unmarshal[protocol.Renew](req.Payload)
 	if err != nil {
 		return nil, err

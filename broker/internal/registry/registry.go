@@ -113,6 +113,21 @@ func (r *Registry) await(ctx context.Context, revision int64) error {
 	}
 }
 
+// Check returns once a change could begin, and the store answers.
+func (r *Registry) Check(ctx context.Context) error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	return r.catchUp(ctx)
+}
+
+// Record audits an act that changes no record, such as taking a backup.
+func (r *Registry) Record(ctx context.Context, actor Actor, action, detail string) error {
+	return r.update(ctx, func(tx *txn) error {
+		tx.audit(actor.Subject, action, nil, "%s", detail)
+		return nil
+	})
+}
+
 // txn collects one change. It reads the view as it was before.
 type txn struct {
 	*view
@@ -130,7 +145,7 @@ func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error
 		tx, head := &txn{view: &r.view, now: time.Now()}, r.view.head
 		err := decide(tx)
 		r.mu.RUnlock()
-		if err != nil || len(tx.changes) == 0 {
+		if err != nil || len(tx.changes)+len(tx.events) == 0 {
 			return err
 		}
 		tx.changes = append(tx.changes, store.Change{Key: headKey, Value: []byte{}})

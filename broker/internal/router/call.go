@@ -6,6 +6,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/meter"
 )
 
 // An answer to a caller with this backlog is dropped, unless it is as small as the error that would replace it.
@@ -20,6 +21,7 @@ type call struct {
 	callerID, calleeID uint64
 
 	device, message, role, requestID string
+	began                            time.Duration // since the router's epoch
 
 	// Written by the goroutines that copy its bodies.
 	lastSign   atomic.Int64 // since the router's epoch
@@ -51,6 +53,7 @@ func (r *Router) open(c *call) {
 	c.caller.made[c.callerID], c.callee.handled[c.calleeID] = c, c
 	c.caller.presence.callsOut++
 	r.touch(c)
+	c.began = time.Duration(c.lastSign.Load())
 	c.timer = time.AfterFunc(r.config.RequestTimeout, func() { r.checkSilence(c) })
 }
 
@@ -108,7 +111,7 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 		r.signal(s, m.Signal)
 	case m.Signal == protocol.SignalCancel:
 		if c := s.made[m.ID]; c != nil {
-			r.cancel(c)
+			r.cancel(c, meter.ErrCancelled)
 		}
 	case c == nil:
 	case m.Signal == protocol.SignalAccepted && !c.accepted && !c.caller.conn.IsQconn():
@@ -162,11 +165,16 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 		r.end(c, err)
 		return
 	}
+	if failure == nil {
+		r.config.Metrics.Answered(time.Since(r.epoch) - c.began)
+	} else if !c.answered {
+		r.config.Metrics.Failed(failure)
+	}
 	c.answered = true
 	switch err := r.send(c, c.caller, answer, body); {
 	case err != nil:
 		body.Close()
-		r.cancel(c)
+		r.cancel(c, meter.ErrCancelled)
 	case body == nil:
 		r.forget(c)
 	case m.MayIdle:
@@ -181,12 +189,15 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 func (r *Router) end(c *call, cause error) {
 	if !c.ended {
 		c.caller.report(protocol.Failure(c.callerID, cause))
-		r.cancel(c)
+		r.cancel(c, cause)
 	}
 }
 
 // cancel cuts a call short, and tells its handler.
-func (r *Router) cancel(c *call) {
+func (r *Router) cancel(c *call, cause error) {
+	if !c.answered {
+		r.config.Metrics.Failed(cause)
+	}
 	if !c.callee.conn.IsQconn() {
 		c.callee.conn.Signal(c.calleeID, protocol.SignalCancel)
 	}

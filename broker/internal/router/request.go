@@ -69,7 +69,7 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 		err = r.forward(s, m, body, now, nil)
 	}
 	if err != nil {
-		r.auditRefusal(s, target, m.Type, err)
+		r.noteRefusal(s, target, m.Type, err)
 	}
 	return err
 }
@@ -150,6 +150,7 @@ func (r *Router) checkSize(to *Session, m *protocol.Message) error {
 
 // reroute tries another device after one has said that it did not deliver the request.
 func (r *Router) reroute(c *call, refusal error) {
+	r.config.Metrics.Failed(refusal)
 	r.forget(c)
 	now := time.Now()
 	_, err := r.authorize(c.caller, c.role, c.message, now)

@@ -36,7 +36,7 @@ func (r *Router) Resolve(s *Session, query protocol.Resolve) (protocol.Routes, e
 		found, err = r.find(s, target, query.Message, now, nil)
 	}
 	if err != nil {
-		r.auditRefusal(s, target, query.Message, err)
+		r.noteRefusal(s, target, query.Message, err)
 		return protocol.Routes{}, err
 	}
 	r.routes.subscribe(s, target.Topic())
@@ -150,8 +150,9 @@ func (r *Router) anyOffline(target protocol.Target, message string, now time.Tim
 	})
 }
 
-// auditRefusal records a call that lacked a right. One that only found nobody is no refusal.
-func (r *Router) auditRefusal(s *Session, target protocol.Target, message string, err error) {
+// noteRefusal counts a call that was not sent on, and audits it if it lacked a right.
+func (r *Router) noteRefusal(s *Session, target protocol.Target, message string, err error) {
+	r.config.Metrics.Failed(err)
 	if errors.Is(err, protocol.NotAllowed) || errors.Is(err, protocol.NotApproved) {
 		sender := s.presence.machine.Subject()
 		r.config.Audit.Refuse(sender, "call "+target.String()+" "+message, sender, err)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/protocol"
@@ -19,6 +20,7 @@ type Config struct {
 	Registry *registry.Registry
 	Audit    *audit.Log
 	Logger   *slog.Logger
+	Metrics  *metrics.Metrics
 
 	RequestTimeout time.Duration
 	MaxFrame       int
@@ -79,8 +81,8 @@ type Link struct {
 	Remote, Transport, Version string
 }
 
-// Online returns a machine's current link, if it has one.
-func (r *Router) Online(id string) (Link, bool) {
+// LinkOf returns a machine's current link, if it has one.
+func (r *Router) LinkOf(id string) (Link, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	p := r.online[id]
@@ -89,6 +91,26 @@ func (r *Router) Online(id string) (Link, bool) {
 	}
 	s := p.sessions[len(p.sessions)-1]
 	return Link{Remote: s.conn.RemoteAddr().String(), Transport: string(s.conn.Transport()), Version: s.hello.Build.Version}, true
+}
+
+// Online returns how many machines have a link.
+func (r *Router) Online() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.online)
+}
+
+// Load returns the calls in flight, and the bytes that wait for links.
+func (r *Router) Load() (calls, backlog int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, p := range r.online {
+		calls += p.callsOut
+		for _, s := range p.sessions {
+			backlog += s.conn.Backlog()
+		}
+	}
+	return calls, backlog
 }
 
 // Drain refuses new calls, and returns when those in flight have ended and every link is closed, or when ctx ends.

@@ -15,8 +15,12 @@ import (
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
-// The one bucket's sequence is the store's revision. A stored value is its revision in 8 bytes, the value, and a checksum.
-var recordsBucket = []byte("records")
+var (
+	// recordsBucket's sequence is the store's revision. A value in it is its revision in 8 bytes, the value, and a checksum.
+	recordsBucket = []byte("records")
+	// countBucket's sequence counts the records, since a checksum cannot show that a whole one is missing.
+	countBucket = []byte("count")
+)
 
 const revisionSize = 8
 
@@ -41,25 +45,30 @@ func OpenBolt(path string) (*Bolt, error) {
 		return nil, err
 	}
 	b := &Bolt{db: db, watchers: make(map[*watcher]struct{})}
-	err = db.View(func(tx *bolt.Tx) error {
-		err := tx.ForEach(func(name []byte, bucket *bolt.Bucket) error {
-			if !bytes.Equal(name, recordsBucket) {
-				return errors.New("it is not a broker's")
-			}
-			return bucket.ForEach(func(key, stored []byte) error {
-				_, err := host.Unprotect(key, stored)
-				return err
-			})
-		})
-		if err != nil {
-			return host.Damaged(path, err)
-		}
-		return nil
-	})
-	if err != nil {
-		return nil, errors.Join(err, db.Close())
+	if err := db.View(check); err != nil {
+		return nil, errors.Join(host.Damaged(path, err), db.Close())
 	}
 	return b, nil
+}
+
+func check(tx *bolt.Tx) error {
+	if first, _ := tx.Cursor().First(); first == nil {
+		return nil
+	}
+	records, count := tx.Bucket(recordsBucket), tx.Bucket(countBucket)
+	if records == nil || count == nil {
+		return errors.New("it is not a broker's")
+	}
+	var found uint64
+	err := records.ForEach(func(key, stored []byte) error {
+		found++
+		_, err := host.Unprotect(key, stored)
+		return err
+	})
+	if err == nil && found != count.Sequence() {
+		err = fmt.Errorf("it has %d of its %d records", found, count.Sequence())
+	}
+	return err
 }
 
 // Close implements Store.
@@ -151,17 +160,27 @@ func (b *Bolt) Commit(_ context.Context, conditions []Condition, changes []Chang
 }
 
 func write(records *bolt.Bucket, changes []Change) (int64, error) {
+	counter, err := records.Tx().CreateBucketIfNotExists(countBucket)
+	if err != nil {
+		return 0, err
+	}
+	count := counter.Sequence()
 	revision, err := records.NextSequence()
 	for _, change := range changes {
-		switch key := []byte(change.Key); {
+		key := []byte(change.Key)
+		if records.Get(key) != nil {
+			count--
+		}
+		switch {
 		case err != nil:
 		case change.Value == nil:
 			err = records.Delete(key)
 		default:
+			count++
 			err = records.Put(key, host.Protect(key, append(binary.BigEndian.AppendUint64(nil, revision), change.Value...)))
 		}
 	}
-	return int64(revision), err
+	return int64(revision), errors.Join(err, counter.SetSequence(count))
 }
 
 func (w *watcher) deliver(revision int64, changes []Change) {

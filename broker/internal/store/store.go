@@ -50,6 +50,8 @@ type Store interface {
 	// Watch calls apply with a snapshot and then with every later update, in order, until ctx ends or apply fails.
 	// Another snapshot may come at any time. Apply must not wait for a Commit.
 	Watch(ctx context.Context, prefix string, apply func(Update) error) error
+	// Snapshot visits every entry as of one moment. Writers may have to wait for it.
+	Snapshot(ctx context.Context, visit func(Entry) error) error
 	Close() error
 }
 

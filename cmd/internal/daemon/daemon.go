@@ -1,4 +1,4 @@
-// Package daemon is the life of a daemon process: flags, config, logging and signals.
+// Package daemon is the life of a daemon process: flags, config, logging, signals and systemd.
 package daemon
 
 import (
@@ -9,14 +9,9 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"os/signal"
-	"slices"
-	"sync"
-	"syscall"
 
 	"github.com/qmesh/qmesh/cmd/internal/config"
 	"github.com/qmesh/qmesh/cmd/internal/version"
-	"github.com/qmesh/qmesh/protocol/host"
 )
 
 // The exit statuses.
@@ -34,17 +29,24 @@ type Config interface{ Validate() error }
 type Service[C Config] interface {
 	Run(ctx context.Context) error
 	Reload(ctx context.Context, config C) error
+	Ready() <-chan struct{}
+	// Check returns once the daemon has shown that it is not stuck.
+	Check(ctx context.Context) error
+	// Summary says in a line how it does.
+	Summary() string
 }
 
 // Program describes a daemon.
 type Program[C Config] struct {
-	Name      string
-	Summary   string
+	Name    string
+	Summary string
+	// MoreUsage is a further line under "Usage".
+	MoreUsage string
 	EnvPrefix string
 	Defaults  func() C
 	// Reloadable are the keys that take effect without a restart.
 	Reloadable []string
-	Open       func(ctx context.Context, config C, logger *slog.Logger) (Service[C], error)
+	Open       func(ctx context.Context, config C, logger *slog.Logger, passed Passed) (Service[C], error)
 }
 
 // Settings is all that a daemon's config holds.
@@ -75,24 +77,22 @@ func (p Program[C]) Main(args []string) int {
 		fmt.Println(p.Name, version.String())
 		return 0
 	}
-	settings, err := p.Load(source)
-	switch {
-	case err != nil && *check:
-		return p.fail(err, exitFailure)
-	case err != nil:
-		return p.fail(err, exitConfig)
-	case *check:
-		fmt.Fprintln(os.Stderr, p.Name+": the config is good")
-		return 0
+	if !*check {
+		return p.serve(source)
 	}
-	return p.serve(source, settings)
+	if _, err := p.Load(source); err != nil {
+		reportPlainly(fmt.Sprintf("%s: %v", p.Name, err))
+		return exitFailure
+	}
+	fmt.Fprintln(os.Stderr, p.Name+": the config is good")
+	return 0
 }
 
 func (p Program[C]) usage() string {
 	return fmt.Sprintf(`%s
 
 Usage:
-  %s [--config FILE] [--check-config] [--version]
+  %s [--config FILE] [--check-config] [--version]%s
 
   --config FILE    read settings from this YAML file
   --check-config   check the settings, and exit
@@ -100,12 +100,7 @@ Usage:
 
 Each scalar setting can also come from the environment, such as %s_STATE_DIR.
 SIGHUP reloads the config. SIGTERM lets calls finish, and then stops.
-`, p.Summary, p.Name, p.EnvPrefix)
-}
-
-func (p Program[C]) fail(err error, status int) int {
-	fmt.Fprintf(os.Stderr, "%s: %v\n", p.Name, err)
-	return status
+`, p.Summary, p.Name, p.MoreUsage, p.EnvPrefix)
 }
 
 // Load returns the settings, checked.
@@ -116,64 +111,4 @@ func (p Program[C]) Load(source config.Source) (Settings[C], error) {
 	}
 	_, _, err := settings.Logging.parse()
 	return settings, source.Blame(errors.Join(settings.Own.Validate(), err))
-}
-
-func (p Program[C]) serve(source config.Source, settings Settings[C]) int {
-	var level slog.LevelVar
-	configured, json, _ := settings.Logging.parse() // Load has checked them
-	level.Set(configured)
-	logger := newLogger(os.Stderr, json, &level)
-
-	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not take the daemon with it
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
-	defer stop()
-	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-
-	service, err := p.Open(ctx, settings.Own, logger)
-	if err != nil {
-		logger.Error("cannot start: " + err.Error())
-		if errors.Is(err, host.ErrDamaged) || errors.Is(err, host.ErrTooNew) || errors.Is(err, os.ErrPermission) {
-			return exitConfig
-		}
-		return exitFailure
-	}
-	var tasks sync.WaitGroup
-	tasks.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-hangups:
-				p.reload(ctx, service, source, settings, logger, &level)
-			}
-		}
-	})
-	err = service.Run(ctx)
-	stop()
-	tasks.Wait()
-	if err != nil {
-		logger.Error("stopped: " + err.Error())
-		return exitFailure
-	}
-	return 0
-}
-
-func (p Program[C]) reload(ctx context.Context, service Service[C], source config.Source, started Settings[C], logger *slog.Logger, level *slog.LevelVar) {
-	next, err := p.Load(source)
-	if err == nil {
-		err = service.Reload(ctx, next.Own)
-	}
-	if err != nil {
-		logger.Error("the new config is refused, and the old settings stay: " + err.Error())
-		return
-	}
-	configured, _, _ := next.Logging.parse()
-	level.Set(configured)
-	logger.Info("reloaded the config")
-	applied := func(key string) bool { return key == "log_level" || slices.Contains(p.Reloadable, key) }
-	if later := slices.DeleteFunc(config.Changed(started, next), applied); len(later) > 0 {
-		logger.Warn("some changes need a restart", "keys", later)
-	}
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log"
 	"log/slog"
+	"os"
 	"strings"
 	"sync"
 )
@@ -29,8 +30,17 @@ func (l Logging) parse() (level slog.Level, json bool, err error) {
 }
 
 // newLogger also takes over the standard logger, which libraries write to.
-func newLogger(out io.Writer, json bool, level slog.Leveler) *slog.Logger {
-	options := &slog.HandlerOptions{Level: level}
+func newLogger(json bool, level slog.Leveler) *slog.Logger {
+	out, options := io.Writer(os.Stderr), &slog.HandlerOptions{Level: level}
+	if toJournal() {
+		out = journalWriter{out}
+		options.ReplaceAttr = func(_ []string, attribute slog.Attr) slog.Attr {
+			if attribute.Key == slog.TimeKey {
+				return slog.Attr{}
+			}
+			return attribute
+		}
+	}
 	var handler slog.Handler = slog.NewTextHandler(out, options)
 	if json {
 		handler = slog.NewJSONHandler(out, options)

@@ -45,3 +45,17 @@ func FreeAddress(t testing.TB) string {
 	t.Fatal("found no free address")
 	return ""
 }
+
+// Scrape returns the metrics that a daemon serves at an address.
+func Scrape(t testing.TB, address string) string {
+	t.Helper()
+	transport := &http.Transport{DisableKeepAlives: true}
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/metrics", nil)
+	Must(t, err)
+	resp, err := transport.RoundTrip(req)
+	Must(t, err)
+	defer resp.Body.Close()
+	text, err := io.ReadAll(resp.Body)
+	Must(t, err)
+	return string(text)
+}

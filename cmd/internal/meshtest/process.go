@@ -57,6 +57,7 @@ type Process struct {
 	*Socket
 	Folder  string   // holds config.yaml and state/
 	Address string   // where a broker listens
+	Metrics string   // where it serves them
 	Env     []string // added at the next Start
 	Wrapper []string // a command that runs the binary, such as "ip netns exec NAME"
 	Log     *Log
@@ -70,7 +71,8 @@ func newProcess(t testing.TB, name, program, socketKey string) *Process {
 	t.Helper()
 	folder := Folder(t)
 	p := &Process{Socket: NewSocket(t, filepath.Join(folder, "api.sock")), Folder: folder, Log: NewLog(t, name), program: Binary(t, program)}
-	p.base = fmt.Sprintf("state_dir: %s/state\n%s: %s\n", folder, socketKey, p.Path)
+	p.Metrics = FreeAddress(t)
+	p.base = fmt.Sprintf("state_dir: %s/state\n%s: %s\nmetrics_listen: %s\n", folder, socketKey, p.Path, p.Metrics)
 	t.Cleanup(p.Kill)
 	return p
 }

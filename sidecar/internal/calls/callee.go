@@ -8,12 +8,15 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/protocol/meter"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
@@ -24,15 +27,26 @@ const maxErrorText = 512
 type Callee struct {
 	Devices       *devices.Table
 	Logger        *slog.Logger
+	Metrics       *metrics.Calls
 	AllowUnsealed bool
 }
 
 // Serve delivers one call and sends the answer.
 func (c *Callee) Serve(in *uplink.Incoming) {
-	resp, err := c.serve(in)
-	if c.Logger.Enabled(in.Context(), slog.LevelDebug) {
-		c.Logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
-			"message", in.Type, "outcome", outcome(resp, err))
+	began, counted := time.Now(), false
+	count := func(err error) {
+		if err != nil && in.Context().Err() != nil {
+			err = meter.ErrCancelled
+		}
+		counted = true
+		if c.Metrics.Count(time.Since(began), err); c.Logger.Enabled(in.Context(), slog.LevelDebug) {
+			c.Logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
+				"message", in.Type, "outcome", meter.Outcome(err))
+		}
+	}
+	err := c.serve(in, func() { count(nil) })
+	if !counted {
+		count(err)
 	}
 	refusal, refused := errors.AsType[undelivered](err)
 	switch {
@@ -44,14 +58,15 @@ func (c *Callee) Serve(in *uplink.Incoming) {
 	}
 }
 
-func (c *Callee) serve(in *uplink.Incoming) (*http1.Response, error) {
+// serve calls answered when the handler has given the head of its answer.
+func (c *Callee) serve(in *uplink.Incoming, answered func()) error {
 	handler, err := c.Devices.Handler(in.Target.Device, in.Type)
 	if err != nil {
-		return nil, undelivered{err}
+		return undelivered{err}
 	}
 	req, err := c.open(in)
 	if err != nil {
-		return nil, undelivered{err}
+		return undelivered{err}
 	}
 	acks := newAcks(in, handler.Timeout)
 	defer acks.stop()
@@ -61,21 +76,22 @@ func (c *Callee) serve(in *uplink.Incoming) (*http1.Response, error) {
 	resp, err := handler.Deliver(in.Context(), in.RequestID, req, in.Ack)
 	if errors.Is(err, protocol.HandlerUnreachable) {
 		e := protocol.AsError(err)
-		return nil, undelivered{protocol.Errorf(e.Code, "%v: %s", in.Target, e.Message).WithHint("%s", e.Hint)}
+		return undelivered{protocol.Errorf(e.Code, "%v: %s", in.Target, e.Message).WithHint("%s", e.Hint)}
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer resp.Close()
+	answered()
 	if in.Enveloped {
 		err = answerEnveloped(in, req, resp)
 	} else {
 		err = answerBare(in, resp, acks)
 	}
 	if err != nil {
-		return nil, protocol.Errorf(protocol.HandlerFailed, "%v", err)
+		return protocol.Errorf(protocol.HandlerFailed, "%v", err)
 	}
-	return resp, nil
+	return nil
 }
 
 // open checks a request again, since the machine that sent it may run anything.

@@ -8,12 +8,15 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/protocol/meter"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
@@ -21,6 +24,7 @@ import (
 type Caller struct {
 	Uplink        *uplink.Uplink
 	Logger        *slog.Logger
+	Metrics       *metrics.Calls
 	DefaultRole   string
 	AllowUnsealed bool
 }
@@ -46,9 +50,11 @@ func (c *Caller) Call(ctx context.Context, call server.Call) (*http1.Response, e
 		return nil, err
 	}
 	out := &outbound{Caller: c, Call: call, requestID: pki.NewID(protocol.RequestIDSize)}
+	began := time.Now()
 	resp, err := out.run(ctx)
+	c.Metrics.Count(time.Since(began), outcome(err))
 	if c.Logger.Enabled(ctx, slog.LevelDebug) {
-		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", outcome(resp, err))
+		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", meter.Outcome(outcome(err)))
 	}
 	return resp, err
 }
@@ -167,13 +173,10 @@ var handlerCodes = map[protocol.Code]bool{
 	protocol.UnsealedPeer: true, protocol.OutcomeUnknown: true,
 }
 
-// outcome is a word for logs: "ok" for any answer of an app, or the mesh's code.
-func outcome(resp *http1.Response, err error) string {
-	if resp != nil {
-		return "ok"
+// outcome takes an error that is not the mesh's for a caller that has gone.
+func outcome(err error) error {
+	if _, coded := errors.AsType[*protocol.Error](err); err != nil && !coded {
+		return meter.ErrCancelled
 	}
-	if e, ok := errors.AsType[*protocol.Error](err); ok {
-		return string(e.Code)
-	}
-	return "cancelled"
+	return err
 }

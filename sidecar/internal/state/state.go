@@ -151,3 +151,12 @@ func (f *File) update(change func(*bolt.Bucket) error) error {
 	}
 	return nil
 }
+
+// Check returns once a write could begin.
+func (f *File) Check() error {
+	tx, err := f.db.Begin(true)
+	if err != nil {
+		return err
+	}
+	return tx.Rollback()
+}

@@ -98,6 +98,7 @@ func (c *chores) renew(ctx context.Context) (err error) {
 		u.dialer.noteEnd(s, nil) // a link that has carried a renewal clears its transport
 		err = c.move(ctx, search{only: u.config.Transport})
 	}
+	u.config.Metrics.Renewed(asMeshError(err))
 	fault := ""
 	if err == nil {
 		c.renewal = schedule{}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -93,7 +94,8 @@ func (h hub) start(t *testing.T, name string, skew time.Duration) *skewed {
 	m := new(skewed)
 	m.Uplink, err = New(Config{
 		Name: name, Enrolment: Enrolment{Brokers: []string{h.address}, Token: testToken}, Keepalive: 10 * time.Second, Version: "test",
-		State: file, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)), Devices: func() []protocol.Device { return nil },
+		Metrics: metrics.New("test"),
+		State:   file, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)), Devices: func() []protocol.Device { return nil },
 	})
 	must(t, err)
 	m.skew.Store(int64(skew))

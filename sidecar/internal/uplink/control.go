@@ -143,5 +143,8 @@ func asMeshError(err error) error {
 	if _, coded := errors.AsType[*protocol.Error](err); err == nil || coded {
 		return err
 	}
+	if errors.Is(err, errWrongToken) {
+		return protocol.Errorf(protocol.InvalidToken, "%v", err)
+	}
 	return protocol.Errorf(protocol.BrokerUnreachable, "%s", explain(err))
 }

@@ -59,13 +59,16 @@ func (u *Uplink) canConnect() bool {
 // round enrols, or connects and stays connected for as long as it can.
 func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	if u.identity().leaf == nil {
-		return false, u.provision(ctx)
+		err = u.provision(ctx)
+		u.config.Metrics.Provisioned(asMeshError(err))
+		return false, err
 	}
 	u.mu.Lock()
 	s := u.current // a command that failed has left the link as it was
 	u.mu.Unlock()
 	if s == nil {
-		if s, err = u.connect(ctx, search{only: u.config.Transport}); err != nil {
+		s, err = u.connect(ctx, search{only: u.config.Transport})
+		if u.config.Metrics.Connected(asMeshError(err)); err != nil {
 			return false, err
 		}
 		u.adopt(s)

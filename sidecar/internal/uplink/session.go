@@ -61,6 +61,7 @@ func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
 		lastID: helloID, outgoing: make(map[uint64]*Outgoing), incoming: make(map[uint64]*Incoming),
 	}
 	conn.SetFrameLimit(protocol.MaxHeadSize)
+	conn.Meter(&u.config.Metrics.Traffic)
 	u.change(func() { u.sessions[s] = struct{}{} })
 	u.links.Go(func() {
 		s.failCalls(conn.Run(s.handle))

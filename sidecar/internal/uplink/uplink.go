@@ -14,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -37,6 +38,7 @@ type Config struct {
 
 	State   *state.File
 	Logger  *slog.Logger
+	Metrics *metrics.Metrics
 	DialTCP func(ctx context.Context, network, address string) (net.Conn, error)
 	// Devices returns what the broker should route to this machine.
 	Devices func() []protocol.Device
@@ -167,6 +169,16 @@ func (u *Uplink) openSessions() []*Session {
 		sessions = append(sessions, s)
 	}
 	return sessions
+}
+
+// Backlog returns the bytes that wait for the links. It takes every lock that a call does.
+func (u *Uplink) Backlog() (bytes int) {
+	for _, s := range u.openSessions() {
+		s.mu.Lock()
+		bytes += s.conn.Backlog()
+		s.mu.Unlock()
+	}
+	return bytes
 }
 
 func (u *Uplink) closeSessions(reason link.Reason, text string) {

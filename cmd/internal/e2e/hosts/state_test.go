@@ -79,6 +79,9 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 		meshtest.Must(t, db.Update(func(tx *bolt.Tx) error {
 			key := []byte("format")
 			return tx.ForEach(func(_ []byte, bucket *bolt.Bucket) error {
+				if bucket.Get(key) == nil {
+					return nil
+				}
 				value, err := host.Unprotect(key, bytes.Clone(bucket.Get(key)))
 				if err != nil {
 					return err

@@ -5,9 +5,7 @@ package links
 import (
 	"fmt"
 	"os"
-	"regexp"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
@@ -22,7 +20,6 @@ func (f footprint) outgrows(was footprint) bool {
 	return f.heapKiB > was.heapKiB+slackKiB || f.descriptors > was.descriptors+pooled || f.goroutines > was.goroutines+pooled
 }
 
-// footprintOf leaves out the goroutines.
 func footprintOf(t *testing.T, daemon *meshtest.Process) (f footprint) {
 	t.Helper()
 	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", daemon.PID()))
@@ -33,29 +30,8 @@ func footprintOf(t *testing.T, daemon *meshtest.Process) (f footprint) {
 	_, rest, _ := strings.Cut(string(status), "RssAnon:")
 	_, err = fmt.Sscan(rest, &f.heapKiB)
 	meshtest.Must(t, err)
+	_, rest, _ = strings.Cut(meshtest.Scrape(t, daemon.Metrics), "\ngo_goroutines ")
+	_, err = fmt.Sscan(rest, &f.goroutines)
+	meshtest.Must(t, err)
 	return f
-}
-
-var (
-	goroutineHead = regexp.MustCompile(`(?m)^goroutine [1-9]`)
-	dumpEnd       = regexp.MustCompile(`(?m)^(rip|pc) +0x`) // the registers come last
-)
-
-// goroutines counts those in each daemon's stack dump, and so ends the daemons.
-func goroutines(t *testing.T, daemons map[string]*meshtest.Process) map[string]int {
-	t.Helper()
-	counts, logged := make(map[string]int), make(map[string]int)
-	for name, daemon := range daemons {
-		logged[name] = len(daemon.Log.String())
-		daemon.Signal(syscall.SIGQUIT)
-	}
-	for name, daemon := range daemons {
-		daemon.Wait()
-		dump := daemon.Log.String()[logged[name]:]
-		if !dumpEnd.MatchString(dump) {
-			t.Fatalf("the stack dump of %s is cut short", name)
-		}
-		counts[name] = len(goroutineHead.FindAllString(dump, -1))
-	}
-	return counts
 }

@@ -192,12 +192,6 @@ func TestSoak(t *testing.T) {
 	defer s.ledger.audit()
 	watched := map[string]*meshtest.Process{"broker": s.broker, "office": s.office, "shop": s.shop}
 
-	s.run(spell, s.renewAll)
-	goroutinesBefore := goroutines(t, watched)
-	for _, daemon := range watched {
-		daemon.Start()
-	}
-
 	// The broker is killed only early on, so that what it gathers afterwards shows.
 	faults := []func(){s.blockUDP, s.renewAll, s.relay.ChangePorts, restart(s.kiosk)}
 	s.run(*soakLength/3, append(slices.Clone(faults), restart(s.broker))...)
@@ -206,19 +200,14 @@ func TestSoak(t *testing.T) {
 		before[name] = footprintOf(t, daemon)
 	}
 	s.run(*soakLength*2/3, faults...)
-	after := make(map[string]footprint)
 	for name, daemon := range watched {
-		after[name] = footprintOf(t, daemon)
-	}
-	for name, count := range goroutines(t, watched) {
-		was, now := before[name], after[name]
-		was.goroutines, now.goroutines = goroutinesBefore[name], count
+		was, now := before[name], footprintOf(t, daemon)
 		t.Logf("%s: from %+v to %+v", name, was, now)
 		if now.outgrows(was) {
 			t.Errorf("%s has grown", name)
 		}
 	}
-	for _, machine := range s.broker.Start().Machines() {
+	for _, machine := range s.broker.Machines() {
 		meshtest.Equal(t, machine.Name+" is flagged as a clone", machine.Cloned, false)
 	}
 }

@@ -129,7 +129,7 @@ func (s *machine) on() {
 	s.socket = newListener()
 	var err error
 	s.Sidecar, err = sidecar.New(m.t.Context(), s.config, sidecar.Options{
-		Logger: m.log.Logger().With("sidecar", s.config.Name), Socket: s.socket,
+		Logger: m.log.Logger().With("sidecar", s.config.Name), Sockets: []net.Listener{s.socket},
 		DialTCP: func(ctx context.Context, _, _ string) (net.Conn, error) { return m.port.Load().dial(ctx) },
 	})
 	meshtest.Must(m.t, err)

@@ -15,7 +15,7 @@ import (
 )
 
 func (c *cli) admin() *cobra.Command {
-	command := group("admin", "Run the mesh: machines, tokens and the audit log", c.machine(), c.token(), c.authToken(), c.audit())
+	command := group("admin", "Run the mesh: machines, tokens, the audit log and backups", c.machine(), c.token(), c.authToken(), c.audit(), c.backup())
 	command.Long = "These commands use the broker's socket if this host has one. Elsewhere they go through the sidecar, with the\n" +
 		"rights of its machine. Either way they need root."
 	return command

@@ -64,6 +64,9 @@ func Main(args []string, in io.Reader, out, log io.Writer) int {
 	return exitFailure
 }
 
+// Commands returns the tree of commands, for the manual page.
+func Commands() *cobra.Command { return new(cli).root() }
+
 func (c *cli) root() *cobra.Command {
 	root := group("qmesh", "Call programs on machines that cannot reach each other")
 	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
@@ -78,7 +81,7 @@ func (c *cli) root() *cobra.Command {
 	root.SetErr(c.log)
 	root.PersistentFlags().StringVar(&c.socket, "socket", "", "the daemon's socket `PATH` (default $QMESH_SOCKET, or "+localapi.DefaultSocket+")")
 	root.AddCommand(
-		c.demo(), c.up(), c.status(), c.renew(), c.reset(), c.selfAuthorize(),
+		c.demo(), c.up(), c.status(), c.doctor(), c.renew(), c.reset(), c.selfAuthorize(),
 		c.call(), c.device(), c.serve(), c.admin(),
 	)
 	return root

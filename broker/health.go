@@ -1,0 +1,35 @@
+package broker
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/qmesh/qmesh/broker/internal/metrics"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Check takes each lock that calls and changes need, and reads the store, so it blocks or fails if the broker is stuck.
+func (b *Broker) Check(ctx context.Context) error {
+	b.router.Load()
+	return b.registry.Check(ctx)
+}
+
+// Summary says in a line how the mesh does.
+func (b *Broker) Summary() string {
+	census := b.registry.Census()
+	return fmt.Sprintf("serving %s: %d machines online, %d approved, %d pending", b.admin.Join.Broker,
+		b.router.Online(), census.ByStatus[protocol.StatusApproved], census.ByStatus[protocol.StatusPending])
+}
+
+func (b *Broker) gauges() metrics.Gauges {
+	census := b.registry.Census()
+	calls, backlog := b.router.Load()
+	gauges := metrics.Gauges{
+		ByStatus: census.ByStatus, Cloned: census.Cloned, Online: b.router.Online(), Calls: calls, Backlog: backlog,
+		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
+	}
+	if own, err := b.gateway.Certificate.Get(); err == nil {
+		gauges.BrokerExpiry = own.Leaf.NotAfter
+	}
+	return gauges
+}

@@ -1,0 +1,77 @@
+// Package metrics names and counts what a broker does.
+package metrics
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/meter"
+)
+
+// Metrics is safe for concurrent use.
+type Metrics struct {
+	*meter.Set
+	Provisioned func(error)
+	Renewed     func(error)
+
+	denials  *prometheus.CounterVec
+	calls    *prometheus.CounterVec
+	answered prometheus.Counter
+	latency  prometheus.Observer
+}
+
+// Gauges is the broker's state at one moment.
+type Gauges struct {
+	ByStatus                              [4]int // by protocol.Status
+	Online, Cloned, Calls, Backlog        int
+	CAExpiry, BrokerExpiry, MachineExpiry time.Time
+}
+
+// New returns metrics that call read at each scrape.
+func New(version string, read func() Gauges) *Metrics {
+	set := meter.NewSet("qmesh_broker_", version)
+	m := &Metrics{
+		Set:         set,
+		Provisioned: set.Results("provisionings_total", "Requests for a first certificate, and handshakes with a wrong token."),
+		Renewed:     set.Results("renewals_total", "Requests for a next certificate."),
+		denials:     set.Counter("denials_total", "Audited refusals of calls, messages and handshakes.", "code"),
+		calls:       set.Counter("calls_total", "Calls, by how they ended or why they found no route.", "outcome"),
+		latency:     set.Latency("call_duration_seconds", "Time from a request to the head of its answer.").WithLabelValues(),
+	}
+	m.answered = m.calls.WithLabelValues(meter.Outcome(nil))
+	m.denials.WithLabelValues(string(protocol.NotAllowed))
+	set.Gauge("machines", "Machines, by status.", "status", func(report meter.Report) {
+		for status, count := range read().ByStatus {
+			report(protocol.Status(status).String(), float64(count))
+		}
+	})
+	set.Gauge("certificate_expiry_timestamp_seconds", "When the CA, the broker's certificate and the next approved machine's end.", "certificate",
+		func(report meter.Report) {
+			gauges := read()
+			report.Time("ca", gauges.CAExpiry)
+			report.Time("broker", gauges.BrokerExpiry)
+			report.Time("machine", gauges.MachineExpiry)
+		})
+	count := func(name, help string, pick func(Gauges) int) {
+		set.Gauge(name, help, "", func(report meter.Report) { report("", float64(pick(read()))) })
+	}
+	count("machines_online", "Machines with a link.", func(g Gauges) int { return g.Online })
+	count("machines_cloned", "Machines whose key a second host has lately shown.", func(g Gauges) int { return g.Cloned })
+	count("calls_in_flight", "Calls that have not ended.", func(g Gauges) int { return g.Calls })
+	count("queued_bytes", "Bytes that wait for links.", func(g Gauges) int { return g.Backlog })
+	return m
+}
+
+// Denied counts a refusal.
+func (m *Metrics) Denied(code protocol.Code) { m.denials.WithLabelValues(string(code)).Inc() }
+
+// Answered counts a call that a handler has answered.
+func (m *Metrics) Answered(took time.Duration) {
+	m.answered.Inc()
+	m.latency.Observe(took.Seconds())
+}
+
+// Failed counts a call that ended otherwise.
+func (m *Metrics) Failed(cause error) { m.calls.WithLabelValues(meter.Outcome(cause)).Inc() }

@@ -1,0 +1,97 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/backup"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol/host"
+)
+
+// Restored says what Restore has done.
+type Restored struct {
+	// Taken is when the backup was made. What changed later is lost, revocations too.
+	Taken time.Time
+	// Replaced is where the state from before is kept, if there was any.
+	Replaced string
+}
+
+// Restore makes a backup the state of a broker that is stopped. It builds the new state beside the old, so a backup
+// that is refused changes nothing. Without overwrite, existing state gives an error that matches fs.ErrExist.
+func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool) (done Restored, err error) {
+	path := filepath.Join(config.StateDir, storeFile)
+	draft, err := host.Draft(path)
+	if err != nil {
+		return done, err
+	}
+	// The store makes its own file, under a name that Draft has shown to be free and writable.
+	if err := os.Remove(draft); err != nil {
+		return done, err
+	}
+	defer os.Remove(draft)
+	if done.Taken, err = build(ctx, draft, from); err != nil {
+		return done, err
+	}
+	release, err := host.LockDatabase(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return done, err
+	case !overwrite:
+		release()
+		return done, fmt.Errorf("%s: %w", path, fs.ErrExist)
+	default:
+		defer release()
+		done.Replaced = path + ".replaced-" + time.Now().UTC().Format("20060102T150405.000")
+		if err := os.Link(path, done.Replaced); err != nil {
+			return done, err
+		}
+	}
+	if err := os.Rename(draft, path); err != nil {
+		return done, err
+	}
+	return done, host.SyncFolder(path)
+}
+
+func build(ctx context.Context, path string, from io.Reader) (taken time.Time, err error) {
+	s, err := store.OpenBolt(path)
+	if err != nil {
+		return taken, err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	if taken, err = backup.Load(ctx, from, s); err != nil {
+		return taken, err
+	}
+	if err := store.CheckFormat(ctx, s, "the backup"); err != nil {
+		return taken, err
+	}
+	records := registry.New(registry.Config{Store: s, Audit: audit.New(s, slog.New(slog.DiscardHandler))})
+	ctx, stop := context.WithCancel(ctx)
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return records.Run(ctx, noObserver{}) })
+	if err = records.Loaded(ctx); err == nil {
+		err = records.NoteRestore(ctx, taken)
+	}
+	stop()
+	if cause := g.Wait(); cause != nil {
+		return taken, cause
+	}
+	return taken, err
+}
+
+type noObserver struct{}
+
+func (noObserver) MachineChanged(string) {}
+func (noObserver) RolesChanged()         {}

@@ -1,0 +1,61 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+)
+
+func (c *cli) backup() *cobra.Command {
+	return c.command("backup [FILE]", "Save the broker's state while it runs", "  qmesh admin backup hub.backup\n  qmesh admin backup | gpg --encrypt -r ops > hub.backup.gpg",
+		func(ctx context.Context, args []string) error {
+			toFile := len(args) > 0 && args[0] != "-"
+			if !toFile && isTerminal(c.out) {
+				return misuse("name a FILE, or redirect the output")
+			}
+			req, err := api.NewRequest(ctx, http.MethodGet, "/v1/admin/backup", nil)
+			if err != nil {
+				return err
+			}
+			resp, err := c.broker().Do(req)
+			if err != nil {
+				return err
+			}
+			defer resp.Body.Close()
+			if toFile {
+				err = replaceFile(args[0], resp.Body)
+			} else {
+				_, err = io.Copy(c.out, resp.Body)
+			}
+			if err != nil {
+				return fmt.Errorf("saving the backup: %w", err)
+			}
+			c.say("The backup is saved. It holds the CA's key, so keep it secret. Keep the broker's config with it.")
+			return nil
+		})
+}
+
+// replaceFile gives path its content whole or not at all, readable by its owner alone.
+func replaceFile(path string, content io.Reader) error {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file", path)
+	}
+	draft, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
+	if err != nil {
+		return err
+	}
+	defer os.Remove(draft.Name())
+	_, err = io.Copy(draft, content)
+	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	return os.Rename(draft.Name(), path)
+}

@@ -1,0 +1,49 @@
+package sidecar
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol/host"
+)
+
+// Ready is closed once Run serves the socket, connected or not.
+func (s *Sidecar) Ready() <-chan struct{} { return s.ready }
+
+// Check takes each lock that calls and renewals need, so it blocks if the sidecar is stuck. Having no link is no fault.
+func (s *Sidecar) Check(context.Context) error {
+	s.uplink.Backlog()
+	return s.state.Check()
+}
+
+// Summary says in a line how the machine does.
+func (s *Sidecar) Summary() string {
+	status := s.Status()
+	line := fmt.Sprintf("%s is %s", status.Name, status.State)
+	if status.Transport != "" {
+		line += fmt.Sprintf(", linked to %s over %s", status.Broker, strings.ToUpper(status.Transport))
+	}
+	if status.LastError != "" {
+		line += ": " + status.LastError
+	}
+	return line
+}
+
+// diagnose runs one diagnosis at a time, since any app may ask for one.
+func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check {
+	s.diagnosing.Lock()
+	defer s.diagnosing.Unlock()
+	if ctx.Err() != nil {
+		return nil
+	}
+	return append(s.uplink.Diagnose(ctx), s.devices.Diagnose(ctx, app)...)
+}
+
+func (s *Sidecar) serveMetrics(ctx context.Context) {
+	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink)); err != nil {
+		s.options.Logger.Error("cannot serve metrics", "error", err)
+	}
+}

@@ -1,0 +1,82 @@
+// Package metrics names and counts what a sidecar does.
+package metrics
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol/meter"
+)
+
+// Metrics is safe for concurrent use.
+type Metrics struct {
+	*meter.Set
+	Provisioned, Renewed, Connected func(error)
+	Made, Handled                   *Calls
+}
+
+// Calls counts the calls of one direction.
+type Calls struct {
+	outcomes *prometheus.CounterVec
+	answered prometheus.Counter
+	latency  prometheus.Observer
+}
+
+// Uplink is what the gauges read.
+type Uplink interface {
+	Status() localapi.Status
+	Backlog() int
+}
+
+// New returns metrics that count from now.
+func New(version string) *Metrics {
+	set := meter.NewSet("qmesh_sidecar_", version)
+	outcomes := set.Counter("calls_total", "Calls that this machine made or handled, by outcome; not_allowed is a denial.", "direction", "outcome")
+	latency := set.Latency("call_duration_seconds", "Time from a request to the head of its answer.", "direction")
+	calls := func(direction string) *Calls {
+		own := outcomes.MustCurryWith(prometheus.Labels{"direction": direction})
+		return &Calls{outcomes: own, answered: own.WithLabelValues(meter.Outcome(nil)), latency: latency.WithLabelValues(direction)}
+	}
+	return &Metrics{
+		Set: set, Made: calls("made"), Handled: calls("handled"),
+		Provisioned: set.Results("provisionings_total", "Attempts to get a first certificate."),
+		Renewed:     set.Results("renewals_total", "Attempts to renew."),
+		Connected:   set.Results("connections_total", "Attempts to connect after having no link."),
+	}
+}
+
+// Count counts one call.
+func (c *Calls) Count(took time.Duration, err error) {
+	if err != nil {
+		c.outcomes.WithLabelValues(meter.Outcome(err)).Inc()
+		return
+	}
+	c.answered.Inc()
+	c.latency.Observe(took.Seconds())
+}
+
+// Handler adds the gauges, and serves /metrics. It may be called once.
+func (m *Metrics) Handler(uplink Uplink) http.Handler {
+	m.Gauge("state", "1 for the state that the machine is in.", "state", func(report meter.Report) {
+		now := uplink.Status().State
+		for _, state := range []localapi.State{
+			localapi.Unenrolled, localapi.Connecting, localapi.Provisioning, localapi.Pending, localapi.Connected, localapi.Revoked,
+		} {
+			value := 0.0
+			if state == now {
+				value = 1
+			}
+			report(string(state), value)
+		}
+	})
+	m.Gauge("certificate_expiry_timestamp_seconds", "When the machine's certificate ends.", "", func(report meter.Report) {
+		if expires := uplink.Status().ExpiresAt; expires != nil {
+			report.Time("", *expires)
+		}
+	})
+	m.Gauge("queued_bytes", "Bytes that wait for the link.", "", func(report meter.Report) { report("", float64(uplink.Backlog())) })
+	return m.Set.Handler()
+}
