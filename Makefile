@@ -1,5 +1,6 @@
 # Needs only Go. Tools are pinned here, not in go.mod, and are installed into a cache outside the checkout.
 GOLANGCI_LINT := v2.15.0
+NFPM_VERSION  := v2.48.0
 
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null || echo v0.1.0)
 CACHE   ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/qmesh
@@ -8,7 +9,16 @@ BUILD   := CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '$(LDFLAGS)
 PROGRAMS := ./cmd/qmesh ./cmd/qmesh-sidecar ./cmd/qmesh-broker
 LINTER  := $(CACHE)/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 
-.PHONY: build run test test-race lint clean
+NFPM    := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
+
+# For the packages. The owner has chosen no licence and named no maintainer.
+LICENSE    ?= Unspecified
+MAINTAINER ?= Unspecified <unspecified@example.invalid>
+ARCHES     ?= amd64 arm64
+DIST       ?= dist
+SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 946684800)
+
+.PHONY: build run packages test test-race test-system crash soak bounds fuzz lint clean
 
 build:
 	$(BUILD) -o bin/ $(PROGRAMS)
@@ -16,11 +26,41 @@ build:
 run: build
 	bin/qmesh demo
 
+packages: $(NFPM)
+	NFPM='$(NFPM)' VERSION='$(VERSION)' LDFLAGS='$(LDFLAGS)' ARCHES='$(ARCHES)' DIST='$(DIST)' LICENSE='$(LICENSE)' \
+		MAINTAINER='$(MAINTAINER)' SOURCE_DATE_EPOCH='$(SOURCE_DATE_EPOCH)' packaging/build.sh
+
 test:
 	go test ./...
 
 test-race:
 	go test -race ./...
+
+# Needs root, and the Debian packages that .ci/run installs.
+test-system: $(NFPM)
+	packaging/testdata/make-root.sh $(CACHE)/container
+	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
+		./cmd/internal/e2e/netns ./cmd/internal/e2e/hosts ./cmd/internal/e2e/calls ./packaging
+
+# Kills each daemon 200 times, at random moments of enrolment and renewal.
+crash:
+	go test -count=1 -timeout 30m -run Kill ./cmd/internal/e2e/hosts -crash.rounds 200
+
+# Ten minutes of numbered calls under loss, blocked UDP, kills and renewals.
+soak:
+	go test -tags long -count=1 -timeout 20m -v -run TestSoak ./cmd/internal/e2e/links
+
+# The benchmarks that hold a bound, and fail past it. They need an idle machine.
+bounds:
+	go test -p 1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/...
+
+# Runs each fuzz target for FUZZTIME. Their seed inputs are part of "make test".
+fuzz:
+	for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
+		for target in $$(sed -n 's/^func \(Fuzz[A-Za-z0-9]*\).*/\1/p' $$file); do \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(or $(FUZZTIME),30s) ./$$(dirname $$file) || exit 1; \
+		done; \
+	done
 
 lint: $(LINTER)
 	go vet ./...
@@ -28,6 +68,9 @@ lint: $(LINTER)
 
 $(LINTER):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
+
+$(NFPM):
+	GOBIN=$(@D) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 clean:
 	rm -rf bin dist

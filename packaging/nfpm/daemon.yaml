@@ -1,0 +1,31 @@
+# What both packages have. build.sh puts a package's own file after this one, which goes on with the list of contents.
+name: ${PACKAGE}
+arch: ${ARCH}
+version: ${VERSION}
+release: "1"
+section: net
+priority: optional
+maintainer: ${MAINTAINER}
+license: ${LICENSE}
+homepage: https://github.com/qmesh/qmesh
+deb:
+  predepends: ["systemd | systemd-sysusers"]
+rpm:
+  buildhost: reproducible
+  group: System Environment/Daemons
+scripts:
+  preinstall: scripts/before-install.sh
+  postinstall: scripts/after-install.sh
+  preremove: scripts/before-remove.sh
+  postremove: scripts/after-remove.sh
+contents:
+  - {src: "bin/${PACKAGE}", dst: "/usr/bin/${PACKAGE}", file_info: {mode: 0o755}}
+  - {dst: /etc/qmesh, type: dir, file_info: {mode: 0o755}}
+  # It may hold a token.
+  - {src: config.yaml, dst: "/etc/qmesh/${DAEMON}.yaml", type: "config|noreplace", file_info: {mode: 0o640, group: "${PACKAGE}"}}
+  - {src: "systemd/${PACKAGE}.service", dst: "/usr/lib/systemd/system/${PACKAGE}.service", file_info: {mode: 0o644}}
+  - {src: "systemd/${PACKAGE}.sysusers", dst: "/usr/lib/sysusers.d/${PACKAGE}.conf", file_info: {mode: 0o644}}
+  - {src: "man/${PACKAGE}.8.gz", dst: "/usr/share/man/man8/${PACKAGE}.8.gz", file_info: {mode: 0o644}}
+  - {src: copyright, dst: "/usr/share/doc/${PACKAGE}/copyright", file_info: {mode: 0o644}}
+  - {src: changelog.gz, dst: "/usr/share/doc/${PACKAGE}/changelog.Debian.gz", packager: deb, file_info: {mode: 0o644}}
+  - {src: lintian, dst: "/usr/share/lintian/overrides/${PACKAGE}", packager: deb, file_info: {mode: 0o644}}

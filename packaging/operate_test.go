@@ -1,0 +1,109 @@
+//go:build system
+
+package packaging
+
+import (
+	"fmt"
+	"testing"
+)
+
+func dropIn(unit, lines string) string {
+	return fmt.Sprintf("mkdir -p /etc/systemd/system/%[1]s.d; printf '%[2]s\\n' >/etc/systemd/system/%[1]s.d/test.conf; systemctl daemon-reload\n", unit, lines)
+}
+
+func TestWrongConfigStopsTheServiceOnce(t *testing.T) {
+	c := installed(t, deb)
+	c.run("echo 'keepalve: 5s' >>/etc/qmesh/sidecar.yaml")
+	c.fails("systemctl reload qmesh-sidecar")
+	c.run(call)
+
+	c.fails("systemctl restart qmesh-sidecar")
+	c.fails("systemctl status --full qmesh-sidecar", "/etc/qmesh/sidecar.yaml:", "keepalve", `did you mean "keepalive"`)
+	c.run("journalctl -u qmesh-sidecar -p err -o cat", "keepalve")
+	c.fails(asTill+"qmesh status", "systemctl status qmesh-sidecar")
+	c.await("systemctl is-failed qmesh-sidecar") // a unit that waits to restart is "activating"
+	c.run("systemctl show -p NRestarts qmesh-sidecar; systemctl is-active qmesh-sidecar.socket", "NRestarts=0")
+
+	c.run("sed -i s/keepalve/keepalive/ /etc/qmesh/sidecar.yaml; systemctl restart qmesh-sidecar; " + call)
+}
+
+func TestReloadAndJournal(t *testing.T) {
+	c := installed(t, deb)
+	c.run("echo 'roles: [{name: till, submit: [print]}]' >>/etc/qmesh/broker.yaml; systemctl reload qmesh-broker")
+	c.await("! " + call)
+	c.run("journalctl -u qmesh-broker -p warning..warning -o cat", "refused=not_allowed")
+	c.run("journalctl -u qmesh-broker -p info..info -o cat", "reloaded the config")
+}
+
+func TestWatchdogRestartsAStuckDaemon(t *testing.T) {
+	c := installed(t, deb)
+	for _, unit := range []string{"qmesh-broker.service", "qmesh-sidecar.service"} {
+		c.run(dropIn(unit, `[Service]\nWatchdogSec=3s\nTimeoutAbortSec=1s`) + "systemctl restart " + unit)
+		fed := "systemctl show --value -p WatchdogTimestampMonotonic " + unit
+		c.await(fmt.Sprintf("test $(%s) -gt $((%s + 4000000))", fed, c.run(fed)))
+		c.run("systemctl show -p NRestarts "+unit, "NRestarts=0")
+		c.run("systemctl kill -s STOP " + unit)
+		c.await("systemctl show -p NRestarts " + unit + " | grep =1")
+		c.await(call)
+	}
+}
+
+func TestSecretsAndSocketsFromSystemd(t *testing.T) {
+	c := boot(t, built)
+	c.run(fmt.Sprintf(deb.install, "old"))
+	c.run(`systemctl stop qmesh-broker; install -m 600 /dev/null /etc/qmesh/token; echo a-token-that-only-root-can-read-0123456789 >/etc/qmesh/token
+		cat >/etc/systemd/system/qmesh-broker.socket <<-END
+		[Socket]
+		ListenDatagram=443
+		ListenStream=443
+		ListenStream=/run/qmesh-broker/admin.sock
+		SocketMode=0600
+		END
+		echo 'broker: hub:443' >>/etc/qmesh/sidecar.yaml
+		` + dropIn("qmesh-broker.service", `[Service]\nLoadCredential=provision_tokens:/etc/qmesh/token`) +
+		dropIn("qmesh-sidecar.service", `[Service]\nLoadCredential=provision_token:/etc/qmesh/token`) +
+		"systemctl start qmesh-broker.socket qmesh-broker; systemctl restart qmesh-sidecar")
+	c.await("qmesh status | grep pending")
+	c.run("qmesh admin machine approve hub; qmesh admin token create", "@hub:443?")
+	c.await("qmesh doctor | grep -c '^ok *\\(udp\\|tcp\\|approval\\)' | grep 3")
+	c.run("systemctl stop qmesh-broker 2>/dev/null; qmesh admin machine list", "approved")
+	c.fails("journalctl | grep only-root-can-read")
+}
+
+func TestOddDescriptors(t *testing.T) {
+	c := installed(t, deb)
+	reopen := "systemctl stop qmesh-sidecar.socket qmesh-sidecar; systemctl start qmesh-sidecar"
+	c.run(dropIn("qmesh-sidecar.socket", `[Socket]\nListenStream=/run/qmesh/second.sock`) + reopen)
+	c.run("qmesh --socket /run/qmesh/second.sock status; qmesh status")
+	c.run("systemctl stop qmesh-sidecar 2>/dev/null; test -S /run/qmesh/second.sock -a -S /run/qmesh/sidecar.sock")
+
+	for _, wrong := range []string{"ListenFIFO=/run/qmesh/fifo", "ListenStream=127.0.0.1:8080", "ListenDatagram=/run/qmesh/datagrams"} {
+		c.run(dropIn("qmesh-sidecar.socket", `[Socket]\n`+wrong) + "systemctl stop qmesh-sidecar.socket; journalctl -q --rotate --vacuum-time=1us")
+		c.fails("systemctl start qmesh-sidecar")
+		c.fails("systemctl status --full qmesh-sidecar", "systemd passed the wrong sockets", "status=78")
+	}
+}
+
+func TestRunningOnceAsRootLocksNobodyOut(t *testing.T) {
+	c := boot(t, built)
+	c.run(fmt.Sprintf(deb.install, "old"))
+	c.run(`systemctl stop qmesh-sidecar.socket qmesh-sidecar qmesh-broker; rm /var/lib/qmesh/* /var/lib/qmesh-broker/*
+		qmesh-broker --config /etc/qmesh/broker.yaml >/dev/null 2>&1 & broker=$!
+		qmesh-sidecar --config /etc/qmesh/sidecar.yaml >/dev/null 2>&1 & sidecar=$!
+		until qmesh status && qmesh admin machine list; do sleep 0.1; done
+		kill -KILL $broker $sidecar; wait
+		systemctl start qmesh-broker qmesh-sidecar`)
+	c.run(`qmesh up "$(qmesh admin token create)"`, "waiting for approval")
+}
+
+// TestBackupAndRestore follows docs/operations.md, with a purge in place of a new host.
+func TestBackupAndRestore(t *testing.T) {
+	c := installed(t, deb)
+	c.run("qmesh admin backup hub.backup; qmesh renew; dpkg -P qmesh-broker; dpkg -i /pkgs/old/qmesh-broker*.deb")
+	c.fails("qmesh-broker restore hub.backup --force", "in use")
+	c.run("systemctl stop qmesh-broker")
+	c.fails("qmesh-broker restore hub.backup", "--force")
+	c.run("qmesh-broker restore hub.backup --force", "Repeat those revocations")
+	c.run("systemctl start qmesh-broker")
+	c.await(call)
+}

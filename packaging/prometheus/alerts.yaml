@@ -1,0 +1,57 @@
+# Sample alert rules. They expect a scrape job named qmesh-broker, and the default cert_lifetime.
+groups:
+  - name: qmesh
+    rules:
+      - alert: QmeshBrokerDown
+        expr: up{job="qmesh-broker"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The broker does not answer, so no call passes.
+      - alert: QmeshCAExpiresSoon
+        expr: qmesh_broker_certificate_expiry_timestamp_seconds{certificate="ca"} - time() < 365 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The mesh's CA ends within a year. Changing it needs every machine to renew once.
+      - alert: QmeshMachineExpiresSoon
+        expr: qmesh_broker_certificate_expiry_timestamp_seconds{certificate="machine"} - time() < 7 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: An approved machine has not renewed, and will need approval again in under a week.
+      - alert: QmeshMachinesWaiting
+        expr: qmesh_broker_machines{status="pending"} > 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Machines are waiting for approval.
+      - alert: QmeshClonedMachine
+        expr: qmesh_broker_machines_cloned > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Two hosts have shown one machine's key.
+      - alert: QmeshRenewalsFail
+        expr: sum by (instance) (increase(qmesh_broker_renewals_total{result!="ok"}[1h])) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: The broker refuses or fails renewals; see the audit log.
+      - alert: QmeshCallsFail
+        expr: >-
+          sum by (instance) (rate(qmesh_broker_calls_total{outcome!~"ok|cancelled"}[10m]))
+          / sum by (instance) (rate(qmesh_broker_calls_total[10m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: More than 5% of calls end in an error of the mesh.
+      - alert: QmeshQueuesFill
+        expr: qmesh_broker_queued_bytes > 8 * 1024 * 1024
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Links take calls more slowly than they come.
+      - alert: QmeshSidecarNotConnected
+        expr: qmesh_sidecar_state{state="connected"} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The machine is not connected; run qmesh doctor on it.

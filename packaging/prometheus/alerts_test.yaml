@@ -1,0 +1,14 @@
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'qmesh_broker_calls_total{instance="sick",outcome="ok"}', values: 0+90x30}
+      - {series: 'qmesh_broker_calls_total{instance="sick",outcome="timeout"}', values: 0+10x30}
+      - {series: 'qmesh_broker_calls_total{instance="well",outcome="ok"}', values: 0+90x30}
+      - {series: 'qmesh_broker_calls_total{instance="well",outcome="cancelled"}', values: 0+10x30}
+    alert_rule_test:
+      - alertname: QmeshCallsFail
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: sick}
+            exp_annotations: {summary: More than 5% of calls end in an error of the mesh.}

@@ -1,0 +1,13 @@
+#!/bin/sh
+# Removal keeps the state, and only dpkg has a purge. Users stay, since files elsewhere may be theirs.
+set -e
+if [ "$1" = purge ]; then
+  rm -rf @STATE@
+fi
+case "$1" in
+remove | 0)
+  if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || true
+  fi
+  ;;
+esac
