@@ -58,6 +58,7 @@ func onHost(t *testing.T, folder, script string) string {
 }
 
 func TestEveryPackageIsBuiltAndReproducible(t *testing.T) {
+	t.Parallel()
 	again := t.TempDir()
 	onHost(t, "..", "make -s packages VERSION=v1.1.0 DIST="+again)
 	contains(t, onHost(t, again, "sha256sum -c SHA256SUMS"),
@@ -70,6 +71,7 @@ func TestEveryPackageIsBuiltAndReproducible(t *testing.T) {
 }
 
 func TestLintersFindNoError(t *testing.T) {
+	t.Parallel()
 	onHost(t, ".", "lintian --allow-root --fail-on error "+built+"/new/*.deb")
 	report, _ := shell(".", "rpmlint --config lint/rpmlint.toml "+built+"/new/*.rpm") // warnings, too, can set its status
 	if contains(t, report, "2 packages and 0 specfiles checked; 0 errors"); strings.Contains(report, ": E: ") {
@@ -78,10 +80,12 @@ func TestLintersFindNoError(t *testing.T) {
 }
 
 func TestAlertRules(t *testing.T) {
+	t.Parallel()
 	onHost(t, "prometheus", "promtool check rules alerts.yaml; promtool test rules alerts_test.yaml")
 }
 
 func TestGoInstallFromGit(t *testing.T) {
+	t.Parallel()
 	work := t.TempDir()
 	checkout, err := filepath.Abs("..")
 	must(t, err)

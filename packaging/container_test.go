@@ -12,12 +12,16 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 )
 
 const patience = time.Minute
+
+// booted numbers the containers, whose names must differ.
+var booted atomic.Int32
 
 // container is a Debian with real systemd, and a network that has loopback alone.
 type container struct {
@@ -38,7 +42,7 @@ func boot(t *testing.T, packages string) *container {
 	}
 	libraries, _ := filepath.Glob(cache + "/tools/usr/lib/*/systemd")
 	nspawn := exec.CommandContext(context.WithoutCancel(t.Context()), "sh", "-ec", script.String()+`exec "$@"`, "sh",
-		cache+"/tools/usr/bin/systemd-nspawn", "-b", "-D", cache+"/root", "-M", fmt.Sprint("qmesh-", os.Getpid()), "--hostname=hub",
+		cache+"/tools/usr/bin/systemd-nspawn", "-b", "-D", cache+"/root", "-M", fmt.Sprint("qmesh-", os.Getpid(), "-", booted.Add(1)),
 		"--volatile=overlay", "--private-network", "--register=no", "--keep-unit", "--link-journal=no", "--resolv-conf=off",
 		"--console=pipe", "--bind-ro="+packages+":/pkgs")
 	nspawn.Env = append(os.Environ(), "LD_LIBRARY_PATH="+strings.Join(libraries, ":"))
@@ -48,7 +52,7 @@ func boot(t *testing.T, packages string) *container {
 	c := &container{t: t}
 	t.Cleanup(func() {
 		if t.Failed() && c.pid != "" {
-			journal, _ := c.try("journalctl --no-pager -n 60")
+			journal, _ := c.try("journalctl --no-pager -n 30 -u 'qmesh*'")
 			t.Log(journal)
 		}
 		_ = nspawn.Process.Signal(syscall.SIGTERM)
@@ -65,7 +69,9 @@ func boot(t *testing.T, packages string) *container {
 		state, _ := c.try("systemctl is-system-running")
 		return state == "running" || state == "degraded"
 	})
-	c.run("echo '127.0.0.1 localhost hub' >/etc/hosts")
+	// debootstrap copies the name and the resolver of the host that it runs on.
+	c.run(`echo hub >/etc/hostname; hostname hub; echo '127.0.0.1 localhost hub' >/etc/hosts
+		rm -f /etc/resolv.conf; echo 'nameserver 127.0.0.1' >/etc/resolv.conf`)
 	return c
 }
 

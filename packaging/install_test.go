@@ -28,6 +28,8 @@ const (
 	asTill      = "runuser -u till -- "
 	call        = asTill + "curl -sS --fail-with-body --unix-socket /run/qmesh/sidecar.sock http://qmesh/v1/to/@printer/print"
 	fingerprint = "qmesh status | grep Fingerprint"
+	// inodes shows what a container may have mounted, and who may open it.
+	inodes = "stat -c '%n %i %a %U:%G' /run/qmesh /run/qmesh/sidecar.sock /run/qmesh/container"
 )
 
 // installed follows the README on one host, and gives the ordinary user "till" a printer on a socket in its home.
@@ -46,8 +48,10 @@ func installed(t *testing.T, f format) *container {
 }
 
 func TestLifeOfAPackage(t *testing.T) {
+	t.Parallel()
 	for _, f := range []format{deb, rpm} {
 		t.Run(f.name, func(t *testing.T) {
+			t.Parallel()
 			c := installed(t, f)
 			identity := c.run(fingerprint)
 			checkInstall(c, f)
@@ -76,6 +80,8 @@ func checkInstall(c *container, f format) {
 	c.run("ps -o user:20= -C qmesh-sidecar,qmesh-broker | sort | xargs", "qmesh-broker qmesh-sidecar")
 	c.run("stat -c '%a %G' /run/qmesh/sidecar.sock /etc/qmesh/sidecar.yaml /var/lib/qmesh/sidecar.db | xargs",
 		"660 qmesh 640 qmesh-sidecar 600 qmesh-sidecar")
+	c.run("stat -c '%a %U' /run/qmesh /run/qmesh/container | xargs", "755 root 755 qmesh-sidecar")
+	c.run("nsenter -m -t $(pgrep -x qmesh-sidecar) runuser -u qmesh-sidecar -- test -w /run/qmesh/container")
 	c.run("cd /usr/share; ls man/man1/qmesh.1.gz man/man8/qmesh-{sidecar,broker}.8.gz bash-completion/completions/qmesh zsh/*/_qmesh fish/*/qmesh.fish")
 	c.run(`cd /usr/lib/systemd/system; systemd-analyze verify --recursive-errors=no --man=no qmesh-*
 		for unit in qmesh-*.service; do systemd-analyze security --threshold=20 $unit | tail -n 1; done`)
@@ -96,7 +102,6 @@ func whileCalling(script string) string {
 
 func checkRestart(c *container) {
 	c.t.Helper()
-	const inodes = "stat -c %i /run/qmesh /run/qmesh/sidecar.sock"
 	before := c.run(inodes)
 	// The status route needs no second machine, so it shows the socket's own part: nobody is turned away.
 	c.run(`rm -f stop; (until [ -e stop ]; do curl -sSf -o /dev/null --unix-socket /run/qmesh/sidecar.sock http://qmesh/v1/status; done) & polls=$!
@@ -112,7 +117,6 @@ func checkRestart(c *container) {
 
 func checkUpgrade(c *container, f format) {
 	c.t.Helper()
-	const inodes = "stat -c %i /run/qmesh /run/qmesh/sidecar.sock"
 	before := c.run(inodes)
 	c.run("echo '# mine' >>/etc/qmesh/sidecar.yaml; systemctl -q disable qmesh-broker")
 	c.run(fmt.Sprintf(f.upgrade, "new"))

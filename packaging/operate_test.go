@@ -12,6 +12,7 @@ func dropIn(unit, lines string) string {
 }
 
 func TestWrongConfigStopsTheServiceOnce(t *testing.T) {
+	t.Parallel()
 	c := installed(t, deb)
 	c.run("echo 'keepalve: 5s' >>/etc/qmesh/sidecar.yaml")
 	c.fails("systemctl reload qmesh-sidecar")
@@ -28,6 +29,7 @@ func TestWrongConfigStopsTheServiceOnce(t *testing.T) {
 }
 
 func TestReloadAndJournal(t *testing.T) {
+	t.Parallel()
 	c := installed(t, deb)
 	c.run("echo 'roles: [{name: till, submit: [print]}]' >>/etc/qmesh/broker.yaml; systemctl reload qmesh-broker")
 	c.await("! " + call)
@@ -36,6 +38,7 @@ func TestReloadAndJournal(t *testing.T) {
 }
 
 func TestWatchdogRestartsAStuckDaemon(t *testing.T) {
+	t.Parallel()
 	c := installed(t, deb)
 	for _, unit := range []string{"qmesh-broker.service", "qmesh-sidecar.service"} {
 		c.run(dropIn(unit, `[Service]\nWatchdogSec=3s\nTimeoutAbortSec=1s`) + "systemctl restart " + unit)
@@ -49,6 +52,7 @@ func TestWatchdogRestartsAStuckDaemon(t *testing.T) {
 }
 
 func TestSecretsAndSocketsFromSystemd(t *testing.T) {
+	t.Parallel()
 	c := boot(t, built)
 	c.run(fmt.Sprintf(deb.install, "old"))
 	c.run(`systemctl stop qmesh-broker; install -m 600 /dev/null /etc/qmesh/token; echo a-token-that-only-root-can-read-0123456789 >/etc/qmesh/token
@@ -71,6 +75,7 @@ func TestSecretsAndSocketsFromSystemd(t *testing.T) {
 }
 
 func TestOddDescriptors(t *testing.T) {
+	t.Parallel()
 	c := installed(t, deb)
 	reopen := "systemctl stop qmesh-sidecar.socket qmesh-sidecar; systemctl start qmesh-sidecar"
 	c.run(dropIn("qmesh-sidecar.socket", `[Socket]\nListenStream=/run/qmesh/second.sock`) + reopen)
@@ -85,6 +90,7 @@ func TestOddDescriptors(t *testing.T) {
 }
 
 func TestRunningOnceAsRootLocksNobodyOut(t *testing.T) {
+	t.Parallel()
 	c := boot(t, built)
 	c.run(fmt.Sprintf(deb.install, "old"))
 	c.run(`systemctl stop qmesh-sidecar.socket qmesh-sidecar qmesh-broker; rm /var/lib/qmesh/* /var/lib/qmesh-broker/*
@@ -98,6 +104,7 @@ func TestRunningOnceAsRootLocksNobodyOut(t *testing.T) {
 
 // TestBackupAndRestore follows docs/operations.md, with a purge in place of a new host.
 func TestBackupAndRestore(t *testing.T) {
+	t.Parallel()
 	c := installed(t, deb)
 	c.run("qmesh admin backup hub.backup; qmesh renew; dpkg -P qmesh-broker; dpkg -i /pkgs/old/qmesh-broker*.deb")
 	c.fails("qmesh-broker restore hub.backup --force", "in use")

@@ -25,7 +25,10 @@ contents:
   - {src: config.yaml, dst: "/etc/qmesh/${DAEMON}.yaml", type: "config|noreplace", file_info: {mode: 0o640, group: "${PACKAGE}"}}
   - {src: "systemd/${PACKAGE}.service", dst: "/usr/lib/systemd/system/${PACKAGE}.service", file_info: {mode: 0o644}}
   - {src: "systemd/${PACKAGE}.sysusers", dst: "/usr/lib/sysusers.d/${PACKAGE}.conf", file_info: {mode: 0o644}}
-  - {src: "man/${PACKAGE}.8.gz", dst: "/usr/share/man/man8/${PACKAGE}.8.gz", file_info: {mode: 0o644}}
-  - {src: copyright, dst: "/usr/share/doc/${PACKAGE}/copyright", file_info: {mode: 0o644}}
+  # Files of the type doc go into the rpm alone, so each has a second entry.
+  - {src: "man/${PACKAGE}.8.gz", dst: "/usr/share/man/man8/${PACKAGE}.8.gz", packager: deb, file_info: {mode: 0o644}}
+  - {src: "man/${PACKAGE}.8.gz", dst: "/usr/share/man/man8/${PACKAGE}.8.gz", type: doc, file_info: {mode: 0o644}}
+  - {src: copyright, dst: "/usr/share/doc/${PACKAGE}/copyright", packager: deb, file_info: {mode: 0o644}}
+  - {src: copyright, dst: "/usr/share/doc/${PACKAGE}/copyright", type: doc, file_info: {mode: 0o644}}
   - {src: changelog.gz, dst: "/usr/share/doc/${PACKAGE}/changelog.Debian.gz", packager: deb, file_info: {mode: 0o644}}
   - {src: lintian, dst: "/usr/share/lintian/overrides/${PACKAGE}", packager: deb, file_info: {mode: 0o644}}

@@ -1,6 +1,7 @@
   - {src: bin/qmesh, dst: /usr/bin/qmesh, file_info: {mode: 0o755}}
   - {src: systemd/qmesh-sidecar.socket, dst: /usr/lib/systemd/system/qmesh-sidecar.socket, file_info: {mode: 0o644}}
-  - {src: man/qmesh.1.gz, dst: /usr/share/man/man1/qmesh.1.gz, file_info: {mode: 0o644}}
+  - {src: man/qmesh.1.gz, dst: /usr/share/man/man1/qmesh.1.gz, packager: deb, file_info: {mode: 0o644}}
+  - {src: man/qmesh.1.gz, dst: /usr/share/man/man1/qmesh.1.gz, type: doc, file_info: {mode: 0o644}}
   - {src: completions/bash, dst: /usr/share/bash-completion/completions/qmesh, file_info: {mode: 0o644}}
   - {src: completions/fish, dst: /usr/share/fish/vendor_completions.d/qmesh.fish, file_info: {mode: 0o644}}
   - {src: completions/zsh, dst: /usr/share/zsh/vendor-completions/_qmesh, packager: deb, file_info: {mode: 0o644}}
