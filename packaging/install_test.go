@@ -100,12 +100,18 @@ func whileCalling(script string) string {
 		touch stop; wait $calls`
 }
 
+// whilePolling runs a script beside requests for the status, of which none may fail. That route needs no broker, so it
+// shows the socket's own part: nobody is turned away.
+func whilePolling(script string) string {
+	return `rm -f stop; (until [ -e stop ]; do curl -sSf -o /dev/null --unix-socket /run/qmesh/sidecar.sock http://qmesh/v1/status; done) & polls=$!
+		` + script + `
+		touch stop; wait $polls`
+}
+
 func checkRestart(c *container) {
 	c.t.Helper()
 	before := c.run(inodes)
-	// The status route needs no second machine, so it shows the socket's own part: nobody is turned away.
-	c.run(`rm -f stop; (until [ -e stop ]; do curl -sSf -o /dev/null --unix-socket /run/qmesh/sidecar.sock http://qmesh/v1/status; done) & polls=$!
-		systemctl restart qmesh-sidecar; systemctl restart qmesh-sidecar; touch stop; wait $polls`)
+	c.run(whilePolling("systemctl restart qmesh-sidecar; systemctl restart qmesh-sidecar"))
 	c.run(whileCalling("systemctl restart qmesh-sidecar; systemctl restart qmesh-sidecar"))
 	c.run("systemctl stop qmesh-sidecar 2>/dev/null; "+call, "printed")
 	c.run(inodes, before)
@@ -119,7 +125,7 @@ func checkUpgrade(c *container, f format) {
 	c.t.Helper()
 	before := c.run(inodes)
 	c.run("echo '# mine' >>/etc/qmesh/sidecar.yaml; systemctl -q disable qmesh-broker")
-	c.run(fmt.Sprintf(f.upgrade, "new"))
+	c.run(whilePolling(fmt.Sprintf(f.upgrade, "new")))
 	c.await(call)
 	c.run("qmesh status --json", `"version": "v1.1.0"`)
 	c.run("journalctl -u qmesh-broker -o cat", "version=v1.1.0")

@@ -74,6 +74,25 @@ func TestSecretsAndSocketsFromSystemd(t *testing.T) {
 	c.fails("journalctl | grep only-root-can-read")
 }
 
+// TestLowPort takes its socket unit from docs/operations.md.
+func TestLowPort(t *testing.T) {
+	t.Parallel()
+	unit := onHost(t, "../docs", `sed -n '/^\[Socket\]/,/^RequiredBy/p' operations.md`)
+	c := installed(t, deb)
+	c.run("cat >/etc/systemd/system/qmesh-broker.socket <<'END'\n" + unit + "END")
+	c.run("systemctl stop qmesh-broker; systemctl enable qmesh-broker.socket; systemctl start qmesh-broker")
+	c.run("qmesh admin token create", "@hub:443?")
+	c.run("echo 'broker: hub:443' >>/etc/qmesh/sidecar.yaml; systemctl reload qmesh-sidecar")
+	c.await(call)
+
+	// The sidecar's packets must not start a broker with a wrong config for ever.
+	c.fails("echo 'request_timeout: 30' >>/etc/qmesh/broker.yaml; systemctl restart qmesh-broker")
+	c.await("systemctl is-failed qmesh-broker.socket && systemctl is-failed qmesh-broker")
+	c.fails("systemctl status --full qmesh-broker", "/etc/qmesh/broker.yaml:", "request_timeout", "30s")
+	c.run("sed -i '$d' /etc/qmesh/broker.yaml; systemctl restart qmesh-broker; qmesh admin token create", "@hub:443?")
+	c.await(call)
+}
+
 func TestOddDescriptors(t *testing.T) {
 	t.Parallel()
 	c := installed(t, deb)
@@ -109,7 +128,11 @@ func TestBackupAndRestore(t *testing.T) {
 	c.run("qmesh admin backup hub.backup; qmesh renew; dpkg -P qmesh-broker; dpkg -i /pkgs/old/qmesh-broker*.deb")
 	c.fails("qmesh-broker restore hub.backup --force", "in use")
 	c.run("systemctl stop qmesh-broker")
+	before := c.run("sha256sum /var/lib/qmesh-broker/*")
 	c.fails("qmesh-broker restore hub.backup", "--force")
+	c.fails("head -c -20 hub.backup >cut; qmesh-broker restore cut --force", "nothing was restored")
+	c.fails("qmesh-broker restore /etc/qmesh/broker.yaml --force", "not a backup")
+	c.run("sha256sum /var/lib/qmesh-broker/*", before)
 	c.run("qmesh-broker restore hub.backup --force", "Repeat those revocations")
 	c.run("systemctl start qmesh-broker")
 	c.await(call)
