@@ -36,13 +36,14 @@ func boot(t *testing.T, packages string) *container {
 	if cache == "" || os.Geteuid() != 0 {
 		t.Fatal("run this as root, through: make test-system")
 	}
+	name := fmt.Sprint("qmesh-", os.Getpid(), "-", booted.Add(1))
 	var script strings.Builder
-	for _, group := range ownCgroups(t) {
+	for _, group := range ownCgroups(t, name) {
 		fmt.Fprintf(&script, "echo $$ >%s/cgroup.procs; ", group)
 	}
 	libraries, _ := filepath.Glob(cache + "/tools/usr/lib/*/systemd")
 	nspawn := exec.CommandContext(context.WithoutCancel(t.Context()), "sh", "-ec", script.String()+`exec "$@"`, "sh",
-		cache+"/tools/usr/bin/systemd-nspawn", "-b", "-D", cache+"/root", "-M", fmt.Sprint("qmesh-", os.Getpid(), "-", booted.Add(1)),
+		cache+"/tools/usr/bin/systemd-nspawn", "-b", "-D", cache+"/root", "-M", name,
 		"--volatile=overlay", "--private-network", "--register=no", "--keep-unit", "--link-journal=no", "--resolv-conf=off",
 		"--console=pipe", "--bind-ro="+packages+":/pkgs")
 	nspawn.Env = append(os.Environ(), "LD_LIBRARY_PATH="+strings.Join(libraries, ":"))
@@ -63,7 +64,7 @@ func boot(t *testing.T, packages string) *container {
 	until(t, "systemd has booted", func() bool {
 		children, _ := os.ReadFile(fmt.Sprintf("/proc/%[1]d/task/%[1]d/children", nspawn.Process.Pid))
 		c.pid = strings.TrimSpace(string(children))
-		if name, _ := os.ReadFile("/proc/" + c.pid + "/comm"); string(name) != "systemd\n" {
+		if program, _ := os.ReadFile("/proc/" + c.pid + "/comm"); string(program) != "systemd\n" {
 			return false
 		}
 		state, _ := c.try("systemctl is-system-running")
@@ -75,8 +76,9 @@ func boot(t *testing.T, packages string) *container {
 	return c
 }
 
-// ownCgroups makes the child groups that nspawn needs where no systemd runs to give it some.
-func ownCgroups(t *testing.T) (groups []string) {
+// ownCgroups makes the child groups that nspawn needs where no systemd runs to give it some. They share one
+// name, since nspawn copies a group's path from one hierarchy to the other, and such a copy would stay behind.
+func ownCgroups(t *testing.T, name string) (groups []string) {
 	t.Helper()
 	own, err := os.Open("/proc/self/cgroup")
 	must(t, err)
@@ -88,9 +90,8 @@ func ownCgroups(t *testing.T) (groups []string) {
 			if _, err := os.Stat(parent + "/cgroup.procs"); err != nil {
 				continue
 			}
-			group, err := os.MkdirTemp(parent, "qmesh") //nolint:usetesting // it must lie in the hierarchy
-			must(t, err)
-			must(t, os.Chmod(group, 0o755))
+			group := filepath.Join(parent, name)
+			must(t, os.Mkdir(group, 0o755))
 			t.Cleanup(func() { until(t, "the cgroup is empty", func() bool { return removeCgroup(group) }) })
 			groups = append(groups, group)
 			break
