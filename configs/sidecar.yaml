@@ -1,9 +1,9 @@
 # Settings of qmesh-sidecar. Each is shown at its default: remove the # before one to change it.
 # With none set, the sidecar serves its socket and waits for "qmesh up JOIN-LINK".
 #
-# Check this file with "qmesh-sidecar --config FILE --check-config". SIGHUP applies devices, broker, the tokens, ca_pin
-# and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
-# QMESH_SIDECAR_BROKER. Durations take the units ms, s, m, h and d.
+# Check this file with "qmesh-sidecar --config FILE --check-config". SIGHUP applies devices, forwards, apps, broker, the
+# tokens, ca_pin and log_level; the rest need a restart. A setting can also come from the environment, which outranks this
+# file: QMESH_SIDECAR_BROKER. Durations take the units ms, s, m, h and d.
 
 # The name under which other machines call this one. It is fixed at enrolment. Empty means the host's name.
 #name: ""
@@ -31,6 +31,9 @@
 # The socket through which apps make and handle calls. Members of its group may open it. One that systemd passes
 # takes its place.
 #socket: /run/qmesh/sidecar.sock
+
+# A second socket, on which nobody is privileged, such as /run/qmesh/container/sidecar.sock. Mount its folder.
+#container_socket: ""
 
 # Where to serve Prometheus metrics, such as 127.0.0.1:9434. Empty means nowhere.
 #metrics_listen: ""
@@ -62,6 +65,23 @@
 #         - {message: print, url: "http://127.0.0.1:9000/jobs", timeout: 10m}
 #         - {message: status, url: "unix:///run/printer.sock:/v1"}
 #devices:
+
+# Local ports or Unix sockets that lead to a target. Every local user can use them, whatever apps says. A port alone
+# means loopback; write 0.0.0.0:PORT to open it to the network. For example:
+#
+#   forwards:
+#     - {listen: 8631, target: "@printer", message: print, mode: http}
+#     - {listen: "127.0.0.1:9100", target: "shop-1:zebra", message: raw, mode: tcp, role: till}
+#forwards:
+
+# Who on this host may call and handle which message types. With no rule, whoever can open the socket may; with any,
+# only root and those that a rule names. For example:
+#
+#   apps:
+#     - {user: till, call: [print]}
+#     - {group: lp, handle: ["print*"]}
+#     - {account: backoffice, call: ["*"]}
+#apps:
 
 # The log goes to standard error, as text or json, from the level debug, info, warn or error up.
 #log_format: text

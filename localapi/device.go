@@ -29,3 +29,14 @@ type MeshDevice struct {
 	Type     string   `json:"type"`
 	Messages []string `json:"messages"`
 }
+
+// MeshDeviceList answers GET /v1/mesh/devices.
+type MeshDeviceList struct {
+	Devices []MeshDevice `json:"devices"`
+}
+
+// DeviceEvent is the data of a "device" event: one of this machine's, or one that it may call, came, changed or went.
+type DeviceEvent struct {
+	MeshDevice
+	Available bool `json:"available"`
+}

@@ -1,4 +1,4 @@
-// Package localapi holds the JSON types of a sidecar's socket and of the admin API.
+// Package localapi is the Go client for a sidecar's socket, with the JSON types of that and of the admin API.
 package localapi
 
 import (
@@ -24,6 +24,8 @@ const (
 	HeaderMethod    = "Qmesh-Method"
 	HeaderPath      = "Qmesh-Path"
 	HeaderStatus    = "Qmesh-Status"
+	HeaderApp       = "Qmesh-App"
+	HeaderToken     = "Qmesh-Token"
 	HeaderError     = "Qmesh-Error"
 )
 

@@ -30,6 +30,13 @@ func Marshal[T any](value T) []byte {
 	return must(encoder.Marshal(value))
 }
 
+// MarshalTo is Marshal for the end of a buffer.
+func MarshalTo[T any](buf *bytes.Buffer, value T) {
+	if err := encoder.MarshalToBuffer(value, buf); err != nil {
+		panic(err)
+	}
+}
+
 // Unmarshal decodes a payload within the limits on nesting and element counts. Its error is InvalidRequest.
 func Unmarshal[T any](data []byte) (T, error) {
 	var value T

@@ -12,6 +12,11 @@ var (
 	ErrMalformedFrame = errors.New("malformed frame")
 )
 
+// IsFrameFault reports whether err is one of those.
+func IsFrameFault(err error) bool {
+	return errors.Is(err, ErrFrameTooLarge) || errors.Is(err, ErrMalformedFrame)
+}
+
 // CBOR's major types and markers (RFC 8949, section 3).
 const (
 	majorBytes = 2

@@ -24,6 +24,8 @@ const (
 	MaxHeadSize = 64 << 10
 	// MaxJSONSize bounds a JSON request to the local or admin API.
 	MaxJSONSize = 1 << 20
+	// MaxFanOutBody bounds the request of a fan-out, and each answer.
+	MaxFanOutBody = 1 << 20
 	// MaxSystemPayload bounds a system message that travels as a stream.
 	MaxSystemPayload = 16 << 20
 

@@ -6,6 +6,7 @@ import "time"
 const (
 	MsgHello         = "hello"          // Hello, Welcome; the first request on a link
 	MsgResolve       = "resolve"        // Resolve, Routes
+	MsgDiscover      = "discover"       // Discover, []Offer
 	MsgRoutesChanged = "routes-changed" // RoutesChanged, from the broker
 	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
 )
@@ -70,6 +71,23 @@ type Resolve struct {
 	Target  Target `cbor:"1,keyasint"`
 	Message string `cbor:"2,keyasint"`
 	Role    string `cbor:"3,keyasint,omitempty"`
+	// All asks for every route to a device type, and not for a sample.
+	All bool `cbor:"4,keyasint,omitempty"`
+}
+
+// Discover asks which devices the machine may call. With Watch, RoutesChanged names AnyTopic at the next change.
+type Discover struct {
+	DeviceType string `cbor:"1,keyasint,omitempty"`
+	Watch      bool   `cbor:"2,keyasint,omitempty"`
+}
+
+// AnyTopic stands for a change to any route.
+const AnyTopic = "*"
+
+// Offer is a device, with those of its message types that the asking machine may send.
+type Offer struct {
+	Machine string `cbor:"1,keyasint"`
+	Device  Device `cbor:"2,keyasint"`
 }
 
 // Routes answers Resolve with the role to claim and at least one route. It holds until RoutesChanged names its topic.

@@ -9,10 +9,12 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
@@ -25,18 +27,21 @@ type Config struct {
 	AuthToken      string   `config:"auth_token,secret"`
 	CAPin          string   `config:"ca_pin"`
 
-	StateDir      string `config:"state_dir"`
-	Socket        string `config:"socket"`
-	MetricsListen string `config:"metrics_listen"`
+	StateDir        string `config:"state_dir"`
+	Socket          string `config:"socket"`
+	ContainerSocket string `config:"container_socket"`
+	MetricsListen   string `config:"metrics_listen"`
 
 	Nameserver    string            `config:"nameserver"`
 	Transport     string            `config:"transport"`
 	Keepalive     protocol.Duration `config:"keepalive"`
 	ShutdownGrace protocol.Duration `config:"shutdown_grace"`
 
-	DefaultRole   string   `config:"default_role"`
-	AllowUnsealed bool     `config:"allow_unsealed"`
-	Devices       []Device `config:"devices"`
+	DefaultRole   string    `config:"default_role"`
+	AllowUnsealed bool      `config:"allow_unsealed"`
+	Devices       []Device  `config:"devices"`
+	Forwards      []Forward `config:"forwards"`
+	Apps          []AppRule `config:"apps"`
 }
 
 // Device is a device that the config owns.
@@ -70,36 +75,48 @@ func DefaultConfig() Config {
 
 // Validate returns an error for each setting that cannot work, which starts with its key.
 func (c Config) Validate() error {
-	_, _, err := c.parse()
+	_, err := c.parse()
 	return err
 }
 
-// parse returns the settings in the one spelling that the parts work with.
-func (c Config) parse() (parsed uplink.Config, configured []localapi.Device, err error) {
+// settings are a Config in the one spelling that the parts work with.
+type settings struct {
+	link     uplink.Config
+	devices  []localapi.Device
+	forwards []server.Forward
+	rules    []access.Rule
+}
+
+func (c Config) parse() (parsed settings, err error) {
 	var faults []error
 	check := func(key string, err error) {
 		if err != nil {
 			faults = append(faults, fmt.Errorf("%s: %w", key, err))
 		}
 	}
-	parsed = uplink.Config{Keepalive: time.Duration(c.Keepalive), AllowUnsealed: c.AllowUnsealed}
-	parsed.Name, err = protocol.MachineName(c.Name)
+	parsed.link = uplink.Config{Keepalive: time.Duration(c.Keepalive), AllowUnsealed: c.AllowUnsealed}
+	parsed.link.Name, err = protocol.MachineName(c.Name)
 	check("name", err)
-	parsed.Enrolment = c.enrolment(check)
+	parsed.link.Enrolment = c.enrolment(check)
 	if c.StateDir == "" {
 		check("state_dir", errors.New("name a folder"))
 	}
 	check("socket", host.CheckSocketPath(c.Socket))
+	if c.ContainerSocket == c.Socket {
+		check("container_socket", errors.New("it must differ from socket"))
+	} else if c.ContainerSocket != "" {
+		check("container_socket", host.CheckSocketPath(c.ContainerSocket))
+	}
 	if c.MetricsListen != "" {
 		check("metrics_listen", host.CheckListenAddress(c.MetricsListen))
 	}
 	if c.Nameserver != "" {
-		parsed.Nameserver, err = protocol.ParseAddress(c.Nameserver, "53")
+		parsed.link.Nameserver, err = protocol.ParseAddress(c.Nameserver, "53")
 		check("nameserver", err)
 	}
 	switch transport := link.Transport(strings.ToLower(c.Transport)); transport {
 	case link.QUIC, link.TCP:
-		parsed.Transport = transport
+		parsed.link.Transport = transport
 	case "auto":
 	default:
 		check("transport", fmt.Errorf("%.40q is none of auto, quic and tcp", c.Transport))
@@ -108,9 +125,13 @@ func (c Config) parse() (parsed uplink.Config, configured []localapi.Device, err
 	if c.DefaultRole != "" {
 		check("default_role", protocol.CheckName("role", c.DefaultRole))
 	}
-	configured, err = c.devices()
+	parsed.devices, err = c.devices()
 	check("devices", err)
-	return parsed, configured, errors.Join(faults...)
+	parsed.forwards, err = c.forwards()
+	check("forwards", err)
+	parsed.rules, err = c.rules()
+	check("apps", err)
+	return parsed, errors.Join(faults...)
 }
 
 func (c Config) enrolment(check func(key string, err error)) uplink.Enrolment {

@@ -17,7 +17,7 @@ var program = daemon.Program[sidecar.Config]{
 	Summary:    "qmesh-sidecar joins this machine to a mesh, and serves the socket through which local apps make and handle calls.",
 	EnvPrefix:  "QMESH_SIDECAR",
 	Defaults:   sidecar.DefaultConfig,
-	Reloadable: []string{"devices", "broker", "provision_token", "auth_token", "ca_pin"},
+	Reloadable: []string{"devices", "forwards", "apps", "broker", "provision_token", "auth_token", "ca_pin"},
 	Open:       open,
 }
 

@@ -3,6 +3,7 @@ package server
 
 import (
 	"context"
+	"iter"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -11,8 +12,46 @@ import (
 
 // App is the local program behind a request.
 type App struct {
-	UID        uint32
+	UID    uint32
+	Groups []uint32
+	// Privileged is root or the sidecar's own user, except on the container socket.
 	Privileged bool
+	Container  bool
+	// Forward is the address of the forward that the request came through, if it did. Its user is then unknown.
+	Forward string
+	Login   *Login
+}
+
+// Login is a valid login to a local account.
+type Login struct {
+	localapi.Account
+	AccountID string
+	// Context ends with the login.
+	Context context.Context
+}
+
+// Accounts are the local accounts.
+type Accounts interface {
+	Authenticate(token string) (*Login, error)
+	Create(app App, order localapi.NewAccount) (localapi.Account, error)
+	Challenge(app App, name string) (localapi.Challenge, error)
+	Login(app App, proof localapi.Proof) (localapi.Login, error)
+	Logout(token string) error
+	ChangePassword(app App, change localapi.PasswordChange) (localapi.Account, error)
+	Remove(app App, name string) error
+}
+
+// Mesh is all the devices that this machine may call.
+type Mesh interface {
+	// CallAll finds the devices. The calls are made as the result is ranged over.
+	CallAll(ctx context.Context, call Call) (iter.Seq[localapi.Result], error)
+	Discover(ctx context.Context, app App, deviceType string) ([]localapi.MeshDevice, error)
+}
+
+// Event is a server-sent event. Its Data is one line of JSON, with its end.
+type Event struct {
+	Name string
+	Data []byte
 }
 
 // Identity is the machine's place in the mesh.
@@ -46,14 +85,21 @@ type Caller interface {
 // Pulled is a request that an app has taken.
 type Pulled struct {
 	*http1.Request
-	// Handed must be told how writing it to the app went. If no byte was written, another may pull it.
+	// Context ends with the call.
+	Context context.Context
+	// Handed takes, once at most, a fault in passing the request on. If no byte was written, another may pull it.
 	Handed func(written bool, err error)
+	// Ack and Reply do what the routes of those names do, for a whole answer. Neither waits for the network.
+	Ack   func()
+	Reply func(*http1.Response)
 }
 
 // Devices are this machine's devices.
 type Devices interface {
 	// Put reports whether the broker routes to the device already.
 	Put(ctx context.Context, app App, device localapi.Device) (routed bool, err error)
+	// Attach offers a device that pulls, until detach is called. It is not stored.
+	Attach(ctx context.Context, app App, device localapi.Device) (detach func(), err error)
 	Delete(ctx context.Context, app App, name string) error
 	List(app App) []localapi.Device
 	// Next returns nil if ctx ends before a request comes. It looks once even if ctx has ended.
@@ -68,5 +114,9 @@ type Backend struct {
 	Identity Identity
 	Caller   Caller
 	Devices  Devices
+	Mesh     Mesh
+	Accounts Accounts
+	// Events yields until ctx ends.
+	Events   func(ctx context.Context, app App) (iter.Seq[Event], error)
 	Diagnose func(ctx context.Context, app App) []localapi.Check
 }

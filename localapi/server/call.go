@@ -3,10 +3,12 @@ package server
 import (
 	"cmp"
 	"context"
+	"net/http"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/http1"
 )
 
 func (s *Server) call(x *exchange) error {
@@ -14,12 +16,29 @@ func (s *Server) call(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	return s.carry(x, target, x.params[1], x.rest)
+	req := *x.request
+	req.Target = x.rest
+	return s.carry(x, &req, target, x.params[1])
 }
 
-// carry makes the exchange's request a call, and passes the answer back.
-func (s *Server) carry(x *exchange, target protocol.Target, message, path string) error {
-	ctx, cancel, call, err := x.asCall(target, message, path)
+// tcp carries raw bytes as the two bodies of one request. Their chunks let a Unix socket tell an end from a reset.
+func (s *Server) tcp(x *exchange) error {
+	target, err := protocol.ParseTarget(x.params[0])
+	if err != nil {
+		return err
+	}
+	if x.request.Stream == nil || x.request.Tunnels() || len(x.request.Data) > 0 {
+		return protocol.Errorf(protocol.InvalidRequest, "the body must be chunked")
+	}
+	req := &http1.Request{Method: http.MethodConnect, Header: x.request.Header.Without("Content-Length"), Content: x.request.Content}
+	return s.carry(x, req, target, x.params[1])
+}
+
+// carry makes a request a call, and passes the answer back.
+func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, message string) error {
+	// An app that closes a raw stream may have left bytes that must still be delivered.
+	x.tunnelling.Store(req.Method == http.MethodConnect)
+	ctx, cancel, call, err := newCall(x.watch(), x.app, req, target, message)
 	if err != nil {
 		return err
 	}
@@ -39,14 +58,12 @@ func (s *Server) carry(x *exchange, target protocol.Target, message, path string
 	return <-resp.Sent
 }
 
-// asCall reads the headers that are meant for the sidecar, and leaves those for the handler.
-func (x *exchange) asCall(target protocol.Target, message, path string) (context.Context, context.CancelFunc, Call, error) {
-	sent := *x.request
-	sent.Target, sent.Header = path, x.request.Header.EndToEnd()
-	call := Call{App: x.app, To: target, Message: message, Role: x.request.Header.Get(localapi.HeaderRole), Request: &sent}
-	text := x.request.Header.Get(localapi.HeaderTimeout)
-	if text == "" {
-		return x.watch(), func() {}, call, nil
+// newCall reads the headers that are meant for the sidecar, and leaves req with those for the handler.
+func newCall(ctx context.Context, app App, req *http1.Request, target protocol.Target, message string) (context.Context, context.CancelFunc, Call, error) {
+	call := Call{App: app, To: target, Message: message, Role: req.Header.Get(localapi.HeaderRole), Request: req}
+	text := req.Header.Get(localapi.HeaderTimeout)
+	if req.Header = req.Header.EndToEnd(); text == "" {
+		return ctx, func() {}, call, nil
 	}
 	timeout, err := protocol.ParseDuration(text)
 	if err = cmp.Or(err, timeout.AtLeast(time.Microsecond)); err != nil {
@@ -54,6 +71,6 @@ func (x *exchange) asCall(target protocol.Target, message, path string) (context
 	}
 	late := protocol.Errorf(protocol.Timeout, "the call took longer than its %s of %v", localapi.HeaderTimeout, timeout).
 		WithHint("the handler may have run; allow more time, or check before you send the call again")
-	ctx, cancel := context.WithTimeoutCause(x.watch(), time.Duration(timeout), late)
+	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(timeout), late)
 	return ctx, cancel, call, nil
 }

@@ -28,6 +28,7 @@ type exchange struct {
 	*conn
 	server  *Server
 	request *http1.Request
+	app     App // the connection's, with this request's login
 
 	params   [2]string // the segments that the route leaves open, unescaped
 	rest     string    // what follows the route in the request's target, as sent

@@ -4,6 +4,7 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 )
 
@@ -11,7 +12,9 @@ import (
 type access int
 
 const (
-	anyApp access = iota
+	anyone access = iota // a login is not looked at
+	anyApp               // a login, if one is shown, must be valid
+	loggedIn
 	privileged
 )
 
@@ -28,11 +31,25 @@ func (s *Server) routeTable() []route {
 		{"GET /v1/devices/{name}/next", anyApp, s.next},
 		{"POST /v1/requests/{id}/reply", anyApp, s.reply},
 		{"POST /v1/requests/{id}/ack", anyApp, s.ack},
+		{"ANY /v1/all/{target}/{message}/...", anyApp, s.callAll},
+		{"POST /v1/tcp/{target}/{message}", anyApp, s.tcp},
+		{"GET /v1/frames", anyApp, s.frames},
+		{"GET /v1/frames/bodies/{name}", anyApp, s.fetchBody},
+		{"GET /v1/mesh/devices", anyApp, s.discover},
+		{"GET /v1/events", anyApp, s.events},
+		{"POST /v1/accounts", anyone, withJSON(s.createAccount)},
+		{"POST /v1/accounts/challenge", anyone, withJSON(s.challenge)},
+		{"POST /v1/accounts/login", anyone, withJSON(s.login)},
+		{"POST /v1/accounts/password", anyone, withJSON(s.changePassword)},
+		{"POST /v1/accounts/logout", loggedIn, s.logout},
+		{"GET /v1/accounts/status", loggedIn, s.accountStatus},
+		{"DELETE /v1/accounts/{name}", anyApp, s.removeAccount},
+		{"GET /v1/openapi.yaml", anyone, s.openAPI},
 		{"GET /v1/devices", anyApp, s.listDevices},
 		{"PUT /v1/devices/{name}", anyApp, s.putDevice},
 		{"DELETE /v1/devices/{name}", anyApp, s.deleteDevice},
-		{"GET /v1/status", anyApp, s.status},
-		{"GET /v1/health", anyApp, s.health},
+		{"GET /v1/status", anyone, s.status},
+		{"GET /v1/health", anyone, s.health},
 		{"GET /v1/doctor", anyApp, s.doctor},
 		{"POST /v1/up", privileged, s.up},
 		{"POST /v1/self-authorize", privileged, s.selfAuthorize},
@@ -53,9 +70,10 @@ func (s *Server) route(x *exchange) error {
 		case !matches:
 		case wanted != "ANY" && wanted != method && (wanted != "GET" || method != "HEAD" || strings.Contains(pattern, "{")):
 			other = wanted
-		case r.access == privileged && !x.app.Privileged:
-			return protocol.Errorf(protocol.NotAllowed, "only root and the sidecar's own user may do this").WithHint("run the command with sudo")
 		default:
+			if err := s.admit(x, r.access); err != nil {
+				return err
+			}
 			return r.serve(x)
 		}
 	}
@@ -67,6 +85,20 @@ func (s *Server) route(x *exchange) error {
 		return protocol.Errorf(protocol.InvalidRequest, "the message type is missing").WithHint("a call goes to /v1/to/TARGET/MESSAGE")
 	}
 	return protocol.Errorf(protocol.NotFound, "there is no route %.100s", path).WithHint("a call goes to /v1/to/TARGET/MESSAGE")
+}
+
+func (s *Server) admit(x *exchange, needs access) (err error) {
+	switch token := x.request.Header.Get(localapi.HeaderToken); {
+	case needs == privileged && x.app.Container:
+		return protocol.Errorf(protocol.NotAllowed, "nobody is privileged on the container socket").WithHint("do this on the host, as root")
+	case needs == privileged && !x.app.Privileged:
+		return protocol.Errorf(protocol.NotAllowed, "only root and the sidecar's own user may do this").WithHint("run the command with sudo")
+	case needs == loggedIn && token == "":
+		return protocol.Errorf(protocol.Unauthenticated, "there is no login").WithHint("run: qmesh account login NAME")
+	case token != "" && (needs == anyApp || needs == loggedIn):
+		x.app.Login, err = s.backend.Accounts.Authenticate(token)
+	}
+	return err
 }
 
 // match compares the target as it was sent, so that nothing in a call's path is decoded or cleaned.

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -23,9 +25,11 @@ const (
 
 // Server serves any number of listeners.
 type Server struct {
-	backend Backend
-	logger  *slog.Logger
-	routes  []route
+	backend    Backend
+	logger     *slog.Logger
+	routes     []route
+	bodies     lentBodies
+	complaints rate.Sometimes
 
 	ctx      context.Context // ends every exchange
 	abort    context.CancelFunc
@@ -49,15 +53,16 @@ type conn struct {
 func New(backend Backend, logger *slog.Logger) *Server {
 	s := &Server{backend: backend, logger: logger, conns: make(map[*conn]struct{}), byUser: make(map[uint32]int)}
 	s.ctx, s.abort = context.WithCancel(context.Background())
+	s.complaints.Interval = time.Second
 	s.routes = s.routeTable()
 	return s
 }
 
-// Serve accepts connections on a Unix socket until that is closed.
-func (s *Server) Serve(listener net.Listener) {
+// Serve accepts connections on a Unix socket until that is closed. On a socket for containers, nobody is privileged.
+func (s *Server) Serve(listener net.Listener, container bool) {
 	s.accept(listener, func(socket net.Conn) (App, error) {
 		peer, err := host.PeerOf(socket)
-		return App{UID: peer.UID, Privileged: peer.Privileged()}, err
+		return App{UID: peer.UID, Groups: peer.Groups, Privileged: peer.Privileged() && !container, Container: container}, err
 	}, func(c *conn) { s.converse(c, s.route) })
 }
 
@@ -117,7 +122,7 @@ func (s *Server) leave(c *conn) {
 func (s *Server) converse(c *conn, serve func(*exchange) error) {
 	for c.http.Await() == nil {
 		c.idle.Store(false)
-		x := &exchange{conn: c, server: s}
+		x := &exchange{conn: c, server: s, app: c.app}
 		var err error
 		if x.request, err = c.http.ReadRequest(); err != nil {
 			x.request, err = &http1.Request{}, badRequest(err)

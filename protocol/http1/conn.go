@@ -45,8 +45,8 @@ func NewConn(socket net.Conn) *Conn {
 // Reusable reports whether another exchange may follow the last.
 func (c *Conn) Reusable() bool { return !c.closing.Load() && !c.unread.Load() }
 
-// Unread reports whether the last body was left before its end.
-func (c *Conn) Unread() bool { return c.unread.Load() }
+// Reader returns what the peer sends, for a protocol that the connection was upgraded to.
+func (c *Conn) Reader() io.Reader { return c.in }
 
 // Buffered reports whether bytes have arrived that nothing has asked for yet.
 func (c *Conn) Buffered() bool { return c.in.Buffered() > 0 }

@@ -103,6 +103,7 @@ func (c *Conn) WriteResponse(req *Request, resp *Response) (written bool, err er
 	switch {
 	case resp.Tunnels(req):
 		out.framing = untilEOF
+		c.closing.Store(true)
 	case !resp.hasBody(req):
 		content = Content{}
 	default:

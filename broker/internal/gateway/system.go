@@ -45,6 +45,7 @@ var systemMessages = map[string]systemMessage{
 	protocol.MsgRegisterDevices: {from: connected, ordered: true, answer: (*peer).registerDevices},
 	protocol.MsgRenew:           {from: connected | expired, ordered: true, answer: (*peer).renew},
 	protocol.MsgResolve:         {from: connected, sidecarOnly: true, selfAudited: true, answer: (*peer).resolve},
+	protocol.MsgDiscover:        {from: connected, sidecarOnly: true, answer: (*peer).discover},
 	protocol.MsgAdminRelay:      {from: connected, sidecarOnly: true, selfAudited: true, answer: (*peer).relay},
 	protocol.MsgAdminList:       {from: connected, selfAudited: true, answer: (*peer).administer},
 	protocol.MsgAdminApprove:    {from: connected, selfAudited: true, answer: (*peer).administer},
@@ -187,4 +188,18 @@ func (p *peer) resolve(_ context.Context, req request) ([]byte, error) {
 	}
 	routes, err := p.Router.Resolve(p.session, query)
 	return protocol.Marshal(routes), err
+}
+
+func (p *peer) discover(_ context.Context, req request) ([]byte, error) {
+	query, err := protocol.Unmarshal[protocol.Discover](req.Payload)
+	if err != nil {
+		return nil, err
+	}
+	offers := p.Router.Discover(p.session, query)
+	reply := protocol.Marshal(offers)
+	if len(offers) > protocol.MaxElements || len(reply) > protocol.MaxSystemPayload {
+		return nil, protocol.Errorf(protocol.TooLarge, "the list has more than %d devices or %v", protocol.MaxElements,
+			protocol.Size(protocol.MaxSystemPayload)).WithHint("ask for one type")
+	}
+	return reply, nil
 }

@@ -76,7 +76,7 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 
 // forward sends a checked request to the first route that takes it. Only a qconn client leaves the router a choice.
 func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader, now time.Time, tried []route) error {
-	found, err := r.find(s, m.Target, m.Type, now, tried)
+	found, err := r.find(s, m.Target, m.Type, now, tried, routeSample)
 	s.turn++
 	for i := range found {
 		to := found[(s.turn+i)%len(found)]

@@ -33,7 +33,11 @@ func (r *Router) Resolve(s *Session, query protocol.Resolve) (protocol.Routes, e
 	role, err := r.authorize(s, cmp.Or(query.Role, r.roles.Claim(s.presence.machine.Party(now), query.Message)), query.Message, now)
 	var found []route
 	if err == nil {
-		found, err = r.find(s, target, query.Message, now, nil)
+		most := routeSample
+		if query.All {
+			most = protocol.MaxElements
+		}
+		found, err = r.find(s, target, query.Message, now, nil, most)
 	}
 	if err != nil {
 		r.noteRefusal(s, target, query.Message, err)
@@ -69,7 +73,7 @@ func (r *Router) authorize(s *Session, claim, message string, now time.Time) (st
 }
 
 // find returns at least one route, in a stable order, or the reason why there is none.
-func (r *Router) find(s *Session, target protocol.Target, message string, now time.Time, skip []route) ([]route, error) {
+func (r *Router) find(s *Session, target protocol.Target, message string, now time.Time, skip []route, most int) ([]route, error) {
 	if target.Machine != "" {
 		return r.findOn(r.routes.byName[target.Machine], s, target, message, now, nil)
 	}
@@ -78,11 +82,12 @@ func (r *Router) find(s *Session, target protocol.Target, message string, now ti
 	for p := range r.routes.byType[target.DeviceType] {
 		more, err := r.findOn(p, s, target, message, now, found)
 		if err == nil {
-			found = slices.DeleteFunc(more, func(to route) bool { return slices.Contains(skip, to) })
+			added := slices.DeleteFunc(more[len(found):], func(to route) bool { return slices.Contains(skip, to) })
+			found = more[:len(found)+len(added)]
 		} else if nearest == nil || errors.Is(nearest, protocol.UnknownMessage) {
 			nearest = err
 		}
-		if len(found) >= routeSample {
+		if len(found) >= most {
 			break
 		}
 	}

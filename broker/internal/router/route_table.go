@@ -68,6 +68,7 @@ func (t *routeTable) update(p *presence) {
 		}
 	}
 	t.withdraw(protocol.Target{Machine: name}.Topic())
+	t.withdraw(protocol.AnyTopic)
 }
 
 func (t *routeTable) subscribe(s *Session, topic string) {

@@ -39,6 +39,13 @@ func (o *OwnSockets) Add(address net.Addr) {
 	o.addresses = append(o.addresses, address)
 }
 
+// Remove forgets it.
+func (o *OwnSockets) Remove(address net.Addr) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.addresses = slices.DeleteFunc(o.addresses, func(own net.Addr) bool { return own.String() == address.String() })
+}
+
 // Has reports whether a connection to remote would reach the sidecar. The local address may be nil.
 func (o *OwnSockets) Has(remote, local net.Addr) bool {
 	o.mu.Lock()
@@ -125,7 +132,9 @@ func (e *Endpoint) vet(raw net.Conn) error {
 		return nil
 	}
 	peer, err := host.PeerOf(raw)
-	if err == nil && peer.UID != *e.owner {
+	if err == nil && peer.Privileged() {
+		err = errors.New("the socket is served by a privileged user, and an unprivileged app registered it")
+	} else if err == nil && peer.UID != *e.owner {
 		err = fmt.Errorf("the socket is not served by %s, who registered it", host.UserName(*e.owner))
 	}
 	return err

@@ -104,6 +104,7 @@ func (c *Callee) open(in *uplink.Incoming) (*http1.Request, error) {
 			return nil, protocol.Errorf(protocol.InvalidRequest, "%v", err)
 		}
 		req = &http1.Request{Method: head.Method, Target: string(head.Path), Header: head.Header, Upgrade: string(head.Upgrade), Content: content}
+		req.Header = req.Header.Add(localapi.HeaderApp, protocol.Clip(head.App, protocol.MaxMessageLength))
 	case c.AllowUnsealed:
 		header := http1.Header(nil).Add("Content-Length", strconv.Itoa(len(in.Payload)))
 		req = &http1.Request{Method: http.MethodPost, Header: header, Content: http1.Content{Data: in.Payload}}

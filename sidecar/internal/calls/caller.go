@@ -16,12 +16,14 @@ import (
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/meter"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
 // Caller implements server.Caller.
 type Caller struct {
+	Rules         *access.Rules
 	Uplink        *uplink.Uplink
 	Logger        *slog.Logger
 	Metrics       *metrics.Calls
@@ -39,19 +41,36 @@ type outbound struct {
 	*Caller
 	server.Call
 	requestID string
+	known     *uplink.Routes
 	tried     []protocol.Route // devices that were reached, and did not take it
 	refusal   error
 }
 
 // Call implements server.Caller.
 func (c *Caller) Call(ctx context.Context, call server.Call) (*http1.Response, error) {
-	call.Role = cmp.Or(call.Role, c.DefaultRole)
-	if err := checkCall(call); err != nil {
+	if err := c.admit(&call); err != nil {
 		return nil, err
 	}
-	out := &outbound{Caller: c, Call: call, requestID: pki.NewID(protocol.RequestIDSize)}
+	return c.place(ctx, call, nil)
+}
+
+func (c *Caller) admit(call *server.Call) error {
+	call.Role = cmp.Or(call.Role, c.DefaultRole)
+	err := checkCall(*call)
+	if err == nil {
+		err = c.Rules.MayCall(call.App, call.Message)
+	}
+	if err != nil {
+		c.Metrics.Count(0, err)
+	}
+	return err
+}
+
+// place makes a call that was admitted. The known routes, if any, are tried before the broker is asked.
+func (c *Caller) place(ctx context.Context, call server.Call, known *uplink.Routes) (*http1.Response, error) {
+	out := &outbound{Caller: c, Call: call, requestID: pki.NewID(protocol.RequestIDSize), known: known}
 	began := time.Now()
-	resp, err := out.run(ctx)
+	resp, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) (*http1.Response, error) { return out.through(ctx, s) })
 	c.Metrics.Count(time.Since(began), outcome(err))
 	if c.Logger.Enabled(ctx, slog.LevelDebug) {
 		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", meter.Outcome(outcome(err)))
@@ -68,36 +87,15 @@ func checkCall(call server.Call) error {
 	return cmp.Or(protocol.CheckMessage(call.Message), checkPath(call.Target))
 }
 
-// run follows the uplink from one session to the next, as long as nothing has been sent.
-func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
-	var over *uplink.Session
-	for {
-		s, err := o.Uplink.Session(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if s == over {
-			return nil, protocol.Errorf(protocol.BrokerUnreachable, "the link to the broker is closing")
-		}
-		resp, err := o.through(ctx, s)
-		if over = s; !errors.Is(err, uplink.ErrSessionOver) {
-			return resp, err
-		}
-	}
-}
-
 // through tries the cached routes, and then fresh ones, so that no error rests on old news.
 func (o *outbound) through(ctx context.Context, s *uplink.Session) (*http1.Response, error) {
 	query := protocol.Resolve{Target: o.To, Message: o.Message, Role: o.Role}
-	if routes := s.Cached(query); routes != nil {
+	if routes := cmp.Or(o.known, s.Cached(query)); routes != nil {
 		if resp, err := o.tryEach(ctx, s, routes); !errors.Is(err, errNobodyTookIt) {
 			return resp, err
 		}
 	}
 	routes, err := s.Resolve(ctx, query)
-	if errors.Is(err, protocol.BrokerUnreachable) {
-		return nil, uplink.ErrSessionOver
-	}
 	if err != nil {
 		return nil, err
 	}

@@ -31,7 +31,7 @@ type flight struct {
 }
 
 func (o *outbound) sendEnveloped(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
-	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade)}
+	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.Rules.Name(o.App)}
 	packed := envelope.Pack(head, o.Content, s.FramePayload())
 	m.Payload, m.Enveloped = packed.Payload, true
 	out, err := s.Start(m, packed.NeedsStream())

@@ -11,6 +11,7 @@ import (
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 )
 
@@ -19,8 +20,8 @@ type record struct {
 	Name     string          `cbor:"1,keyasint"`
 	Type     string          `cbor:"2,keyasint"`
 	Handlers []handlerRecord `cbor:"3,keyasint"`
-	// Owner is the unprivileged user who registered it, if one did.
-	Owner *uint32 `cbor:"4,keyasint,omitempty"`
+	// Owner is the unprivileged app that registered it, if one did.
+	Owner *access.Owner `cbor:"4,keyasint,omitempty"`
 }
 
 type handlerRecord struct {
@@ -29,7 +30,7 @@ type handlerRecord struct {
 	Timeout protocol.Duration `cbor:"3,keyasint,omitempty"`
 }
 
-func recordOf(d localapi.Device, owner *uint32) record {
+func recordOf(d localapi.Device, owner *access.Owner) record {
 	r := record{Name: d.Name, Type: d.Type, Owner: owner}
 	for _, h := range d.Handlers {
 		r.Handlers = append(r.Handlers, handlerRecord(h))
@@ -41,12 +42,21 @@ func (r record) pulls() bool {
 	return slices.ContainsFunc(r.Handlers, func(h handlerRecord) bool { return h.URL == "" })
 }
 
+// origin says how long a device lasts.
+type origin int
+
+const (
+	stored origin = iota
+	configured
+	attached // while an app is connected for it
+)
+
 // device is a record that is ready to take calls. It is immutable.
 type device struct {
 	record
-	configured bool
-	handlers   map[string]*Handler
-	queue      *pullQueue
+	origin   origin
+	handlers map[string]*Handler
+	queue    *pullQueue
 }
 
 // Handler takes the calls of one message type for one device.
@@ -100,7 +110,9 @@ func Check(d localapi.Device) error {
 func (t *Table) checkReach(app server.App, d localapi.Device) error {
 	for _, h := range d.Handlers {
 		address, err := apps.ParseAddress(h.URL)
-		switch {
+		switch denial := t.rules.MayHandle(access.OwnerOf(app), h.Message); {
+		case denial != nil:
+			return denial
 		case err != nil: // it pulls
 		case !app.Privileged && !address.IsLocal():
 			return protocol.Errorf(protocol.NotAllowed, "an unprivileged app may register only loopback addresses and its own Unix sockets").
@@ -114,9 +126,9 @@ func (t *Table) checkReach(app server.App, d localapi.Device) error {
 
 // build keeps the queue of the device before, so that apps which pull go on undisturbed. A device that no longer pulls
 // gives it up, since nobody could take the requests that wait there.
-func (t *Table) build(r record, configured bool, before *device) *device {
-	d := &device{record: r, configured: configured, handlers: make(map[string]*Handler, len(r.Handlers))}
-	if before != nil && sameOwner(before.Owner, r.Owner) && r.pulls() {
+func (t *Table) build(r record, origin origin, before *device) *device {
+	d := &device{record: r, origin: origin, handlers: make(map[string]*Handler, len(r.Handlers))}
+	if before != nil && before.Owner.Same(r.Owner) && r.pulls() {
 		d.queue = before.queue
 	} else {
 		d.queue = newPullQueue(&t.pulled, r.Owner)
@@ -124,7 +136,7 @@ func (t *Table) build(r record, configured bool, before *device) *device {
 	for _, h := range r.Handlers {
 		handler := &Handler{Timeout: time.Duration(h.Timeout), queue: d.queue}
 		if address, err := apps.ParseAddress(h.URL); err == nil {
-			handler.endpoint = apps.NewEndpoint(address, r.Owner, t.own)
+			handler.endpoint = apps.NewEndpoint(address, r.Owner.User(), t.own)
 		}
 		d.handlers[h.Message] = handler
 	}
@@ -142,10 +154,6 @@ func (d *device) retire(successor *device) {
 		d.queue.close()
 	}
 }
-
-func sameOwner(a, b *uint32) bool { return a == b || a != nil && b != nil && *a == *b }
-
-func owns(app server.App, owner *uint32) bool { return app.Privileged || sameOwner(&app.UID, owner) }
 
 func (d *device) public() localapi.Device {
 	public := localapi.Device{Name: d.Name, Type: d.Type}

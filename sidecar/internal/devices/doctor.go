@@ -23,7 +23,7 @@ func (t *Table) Diagnose(ctx context.Context, app server.App) []localapi.Check {
 			check := &localapi.Check{Name: "handler " + d.Name + " " + h.Message, Verdict: localapi.Skipped, Detail: "an app pulls its calls"}
 			checks = append(checks, check)
 			endpoint, where := d.handlers[h.Message].endpoint, "its app"
-			if owns(app, d.Owner) {
+			if d.Owner.Admits(app) {
 				where = h.URL
 			}
 			if endpoint != nil {

@@ -6,23 +6,27 @@ import (
 	"io"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 )
+
+const notableWait = 20 * time.Millisecond
 
 // pullQueue is where a device's requests meet the apps that poll for them.
 type pullQueue struct {
 	requests *pulledRequests
-	owner    *uint32
+	owner    *access.Owner
 	offers   chan *pull // unbuffered: a request waits in its own goroutine, in the order of arrival
 	closed   chan struct{}
 	close    func()
 }
 
-func newPullQueue(requests *pulledRequests, owner *uint32) *pullQueue {
+func newPullQueue(requests *pulledRequests, owner *access.Owner) *pullQueue {
 	q := &pullQueue{requests: requests, owner: owner, offers: make(chan *pull), closed: make(chan struct{})}
 	q.close = sync.OnceFunc(func() { close(q.closed) })
 	return q
@@ -32,7 +36,7 @@ func newPullQueue(requests *pulledRequests, owner *uint32) *pullQueue {
 type pull struct {
 	ctx     context.Context
 	request *http1.Request
-	owner   *uint32
+	owner   *access.Owner
 	ack     func()
 
 	handed  chan handing
@@ -61,18 +65,22 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 		return nil, err
 	}
 	defer q.requests.remove(id)
+	queued := time.Now()
 	for offers, closed := q.offers, q.closed; ; {
 		select {
 		case offers <- p:
 			offers, closed = nil, nil
-			q.requests.setTaken(p, true)
-			ack()
+			if q.requests.setTaken(p, true); time.Since(queued) > notableWait {
+				ack() // the app gets the whole timeout, however long the request has waited
+			}
 		case <-closed:
 			return nil, protocol.Errorf(protocol.HandlerUnreachable, "the device went away before an app pulled the request")
 		case result := <-p.handed:
 			if !result.written && !errors.Is(result.err, http1.ErrSource) {
 				offers, closed = q.offers, q.closed
 				q.requests.setTaken(p, false)
+			} else if errors.Is(result.err, protocol.HandlerFailed) {
+				return nil, result.err
 			} else if result.err != nil {
 				return nil, protocol.Errorf(protocol.HandlerFailed, "the app broke off while it pulled the request")
 			}
@@ -90,7 +98,7 @@ func (t *Table) Next(ctx context.Context, app server.App, name string) (*server.
 	switch {
 	case d == nil:
 		return nil, errNoDevice(name)
-	case !owns(app, d.Owner):
+	case !d.Owner.Admits(app):
 		return nil, errNotYours(name)
 	case !d.pulls():
 		return nil, protocol.Errorf(protocol.InvalidRequest, "every handler of the device %s has a url, so there is nothing to pull", name)
@@ -110,7 +118,19 @@ func (t *Table) Next(ctx context.Context, app server.App, name string) (*server.
 			return nil, nil
 		}
 	}
-	return &server.Pulled{Request: p.request, Handed: func(written bool, err error) { p.handed <- handing{written, err} }}, nil
+	return &server.Pulled{
+		Request: p.request, Context: p.ctx, Ack: p.ack, Reply: func(answer *http1.Response) { p.reply(answer) },
+		Handed: func(written bool, err error) { p.handed <- handing{written, err} },
+	}, nil
+}
+
+func (p *pull) reply(answer *http1.Response) (taken bool) {
+	select {
+	case p.replies <- answer:
+		return true
+	case <-p.over:
+		return false
+	}
 }
 
 // Ack implements server.Devices.
@@ -133,9 +153,7 @@ func (t *Table) Reply(app server.App, id string, answer *http1.Response) error {
 		body = &replyBody{Stream: answer.Stream, closed: make(chan struct{})}
 		answer.Stream = body
 	}
-	select {
-	case p.replies <- answer:
-	case <-p.over:
+	if !p.reply(answer) {
 		return errGone()
 	}
 	if body == nil {

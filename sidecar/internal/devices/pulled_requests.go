@@ -56,7 +56,7 @@ func (r *pulledRequests) find(app server.App, id string) (*pull, error) {
 	switch p := r.byID[id]; {
 	case p == nil || p.ctx.Err() != nil:
 		return nil, errGone()
-	case !owns(app, p.owner):
+	case !p.owner.Admits(app):
 		return nil, protocol.Errorf(protocol.NotAllowed, "the request is for a device that belongs to someone else").
 			WithHint("answer as the user who registered the device")
 	default:

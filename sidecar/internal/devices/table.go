@@ -12,6 +12,7 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
@@ -25,10 +26,12 @@ type Table struct {
 
 	state   *state.File
 	own     *apps.OwnSockets
+	rules   *access.Rules
 	pulled  pulledRequests
 	current atomic.Pointer[deviceSet] // read by calls without a lock
 
 	changing sync.Mutex
+	holders  map[*pullQueue]int // the apps that are attached to a device, which keeps its queue while it is replaced
 }
 
 type deviceSet map[string]*device
@@ -49,8 +52,8 @@ func (set deviceSet) advertised() (list []protocol.Device) {
 }
 
 // New returns an empty table. Configure fills it.
-func New(file *state.File, own *apps.OwnSockets) *Table {
-	t := &Table{state: file, own: own}
+func New(file *state.File, own *apps.OwnSockets, rules *access.Rules) *Table {
+	t := &Table{state: file, own: own, rules: rules, holders: make(map[*pullQueue]int)}
 	t.current.Store(&deviceSet{})
 	return t
 }
@@ -58,22 +61,22 @@ func New(file *state.File, own *apps.OwnSockets) *Table {
 func (t *Table) set() deviceSet { return *t.current.Load() }
 
 // Configure makes the devices those of the config and those that are stored.
-func (t *Table) Configure(configured []localapi.Device) error {
+func (t *Table) Configure(list []localapi.Device) error {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	stored, err := state.List[record](t.state, keyPrefix)
+	records, err := state.List[record](t.state, keyPrefix)
 	if err != nil {
 		return err
 	}
-	before, next := t.set(), deviceSet{}
-	for _, d := range configured {
-		next[d.Name] = t.build(recordOf(d, nil), true, before[d.Name])
+	before := t.set()
+	next := maps.Clone(before)
+	maps.DeleteFunc(next, func(_ string, d *device) bool { return d.origin == configured })
+	for _, d := range list {
+		next[d.Name] = t.build(recordOf(d, nil), configured, before[d.Name])
 	}
-	for _, r := range stored {
-		if old := before[r.Name]; next[r.Name] == nil && old != nil && !old.configured {
-			next[r.Name] = old
-		} else if next[r.Name] == nil {
-			next[r.Name] = t.build(r, false, old)
+	for _, r := range records {
+		if next[r.Name] == nil {
+			next[r.Name] = t.build(r, stored, before[r.Name])
 		}
 	}
 	if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
@@ -99,12 +102,9 @@ func (t *Table) Put(ctx context.Context, app server.App, d localapi.Device) (rou
 	if err := t.checkReach(app, d); err != nil {
 		return false, err
 	}
-	r := recordOf(d, &app.UID)
-	if app.Privileged {
-		r.Owner = nil
-	}
+	r := recordOf(d, access.OwnerOf(app))
 	err = t.change(app, d.Name, func(next deviceSet) error {
-		next[d.Name] = t.build(r, false, next[d.Name])
+		next[d.Name] = t.build(r, stored, next[d.Name])
 		if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
 			return err
 		}
@@ -134,9 +134,9 @@ func (t *Table) change(app server.App, name string, edit func(deviceSet) error) 
 	defer t.changing.Unlock()
 	switch old := t.set()[name]; {
 	case old == nil:
-	case !owns(app, old.Owner):
+	case !old.Owner.Admits(app):
 		return errNotYours(name)
-	case old.configured:
+	case old.origin == configured:
 		return protocol.Errorf(protocol.Conflict, "the device %s comes from the sidecar's config", name).
 			WithHint("change it there, and reload the sidecar")
 	}
@@ -154,7 +154,7 @@ func (t *Table) List(app server.App) []localapi.Device {
 	for _, d := range t.set().sorted() {
 		public := d.public()
 		for i := range public.Handlers {
-			if !owns(app, d.Owner) && public.Handlers[i].URL != "" {
+			if !d.Owner.Admits(app) && public.Handlers[i].URL != "" {
 				public.Handlers[i].URL = "hidden"
 			}
 		}
@@ -173,7 +173,7 @@ func (t *Table) Handler(device, message string) (*Handler, error) {
 		return nil, errNoDevice(device)
 	}
 	if h := d.handlers[message]; h != nil {
-		return h, nil
+		return h, t.rules.MayHandle(d.Owner, message) // the rules may have changed since it was registered
 	}
 	return nil, protocol.Errorf(protocol.UnknownMessage, "the device %s does not handle the message type %q", device, message)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
@@ -33,7 +34,7 @@ func newTable(t *testing.T) *Table {
 }
 
 func restart(t *testing.T, before *Table, configured ...localapi.Device) *Table {
-	table := New(before.state, new(apps.OwnSockets))
+	table := New(before.state, new(apps.OwnSockets), new(access.Rules))
 	table.Changed = func(context.Context) bool { return true }
 	want(t, table.Configure(configured), nil)
 	t.Cleanup(table.Close)

@@ -38,6 +38,7 @@ type Head struct {
 	Reason  []byte       `cbor:"4,keyasint,omitempty"`
 	Header  http1.Header `cbor:"5,keyasint,omitempty"`
 	Upgrade []byte       `cbor:"6,keyasint,omitempty"`
+	App     string       `cbor:"7,keyasint,omitempty"` // who made the call, as its sidecar names them
 }
 
 func appendSegment(out []byte, last bool, meta, data []byte) []byte {

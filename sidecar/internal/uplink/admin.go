@@ -1,7 +1,6 @@
 package uplink
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -20,23 +19,16 @@ func (u *Uplink) Administer(ctx context.Context, role string, req protocol.Admin
 		}
 	}
 	req.URI = protocol.Clip(req.URI, protocol.MaxHeadSize)
-	var over *Session
-	for {
-		s, err := u.Session(ctx)
-		if err != nil || s == over {
-			return nil, asMeshError(cmp.Or(err, ErrSessionOver))
-		}
+	resp, err := WithSession(ctx, u, func(s *Session) (*http1.Response, error) {
 		m := systemRequest(protocol.MsgAdminRelay, req)
 		m.Role = role
 		out, reply, body, err := s.startSystem(ctx, m)
-		if over = s; errors.Is(err, ErrSessionOver) {
-			continue
-		}
 		if err != nil {
-			return nil, asMeshError(err)
+			return nil, err
 		}
 		return adminResponse(ctx, out, reply, body)
-	}
+	})
+	return resp, asMeshError(err)
 }
 
 func adminResponse(ctx context.Context, out *Outgoing, reply *protocol.Message, body *link.BodyReader) (*http1.Response, error) {

@@ -69,6 +69,9 @@ func (c *routeCache) withdraw(topic string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.epoch++
+	if topic == protocol.AnyTopic {
+		return
+	}
 	target, err := protocol.ParseTarget(topic)
 	if err != nil {
 		c.byTopic, c.size = nil, 0
@@ -89,7 +92,7 @@ func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes,
 	_, epoch := s.routes.get(query)
 	answer, err := ask[protocol.Routes](ctx, s, protocol.MsgResolve, query)
 	switch {
-	case errors.Is(err, protocol.OutcomeUnknown):
+	case errors.Is(err, protocol.OutcomeUnknown), errors.Is(err, protocol.BrokerUnreachable):
 		return nil, ErrSessionOver
 	case err != nil:
 		return nil, err
@@ -98,6 +101,8 @@ func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes,
 	}
 	routes := &Routes{Routes: answer}
 	routes.turn.Store(rand.Uint32())
-	s.routes.put(query, routes, epoch)
+	if !query.All {
+		s.routes.put(query, routes, epoch)
+	}
 	return routes, nil
 }

@@ -42,8 +42,9 @@ type Session struct {
 	handlers sync.WaitGroup
 
 	// Guarded by the uplink's lock.
-	ready  bool // the broker has been sent the devices
-	synced syncMark
+	ready       bool // the broker has been sent the devices
+	synced      syncMark
+	meshVersion int // rises when the broker says that what Discover gave has changed
 
 	mu       sync.Mutex
 	lastID   uint64
@@ -135,7 +136,9 @@ func (s *Session) notice(m *protocol.Message) {
 	switch m.Type {
 	case protocol.MsgRoutesChanged:
 		change, _ := protocol.Unmarshal[protocol.RoutesChanged](m.Payload) // a malformed one withdraws all
-		s.routes.withdraw(change.Topic)
+		if s.routes.withdraw(change.Topic); change.Topic == protocol.AnyTopic || change.Topic == "" {
+			s.uplink.change(func() { s.meshVersion++ })
+		}
 	case protocol.MsgStateChange:
 		if standing, err := protocol.Unmarshal[protocol.StateChange](m.Payload); err == nil {
 			s.uplink.change(func() { s.standing.Store(&standing) })

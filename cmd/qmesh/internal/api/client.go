@@ -26,6 +26,7 @@ import (
 // Client talks to one socket.
 type Client struct {
 	Socket    string
+	Token     string // of a login, if there is one
 	transport *http.Transport
 }
 
@@ -92,6 +93,9 @@ func NewRequest(ctx context.Context, method, target string, body io.Reader) (*ht
 
 // Do returns an app's answer whatever its status, and an error of the mesh as a *localapi.Error.
 func (c *Client) Do(req *http.Request) (*http.Response, error) {
+	if c.Token != "" {
+		req.Header.Set(localapi.HeaderToken, c.Token)
+	}
 	resp, err := c.transport.RoundTrip(req)
 	if err != nil || resp.Header.Get(localapi.HeaderError) == "" {
 		return resp, err

@@ -20,7 +20,7 @@ import (
 type callOptions struct {
 	data, method, role, timeout string
 	headers                     []string
-	hasData, include            bool
+	hasData, include, all       bool
 }
 
 func (c *cli) call() *cobra.Command {
@@ -28,18 +28,26 @@ func (c *cli) call() *cobra.Command {
 	var command *cobra.Command
 	command = c.command("call TARGET MESSAGE [PATH]", "Call a machine, a device or any device of a type", `  qmesh call @printer print -d @label.zpl        any printer
   qmesh call shop-1 print '/7?copies=2' -d hi    whichever device on shop-1 handles print
-  qmesh call shop-1:front status                 that device`,
+  qmesh call shop-1:front status                 that device
+  qmesh call @printer status --all               every printer`,
 		func(ctx context.Context, args []string) error {
 			o.hasData = command.Flags().Changed("data")
-			req, err := c.newCall(ctx, "/v1/to/", args, o)
+			route := "/v1/to/"
+			if o.all {
+				route, o.method = "/v1/all/", cmp.Or(o.method, http.MethodPost)
+			}
+			req, err := c.newCall(ctx, route, args, o)
 			if err != nil {
 				return err
 			}
-			resp, err := c.sidecar().Do(req)
+			resp, err := c.asApp().Do(req)
 			if err != nil {
 				return err
 			}
 			defer resp.Body.Close()
+			if o.all {
+				return c.showFanOut(resp.Body)
+			}
 			return c.showAnswer(resp, o.include)
 		})
 	flags := command.Flags()
@@ -48,6 +56,8 @@ func (c *cli) call() *cobra.Command {
 	flags.StringArrayVarP(&o.headers, "header", "H", nil, "a `HEADER` as 'Name: value'; may be repeated")
 	flags.StringVar(&o.role, "role", "", "the `ROLE` to claim")
 	flags.StringVar(&o.timeout, "timeout", "", "a deadline for the whole call, as a `DURATION` such as 10s")
+	flags.BoolVar(&o.all, "all", false, "call every device of the type, by POST unless -X says otherwise, and print a line for each")
+	flags.BoolVar(&c.json, "json", false, "with --all: print JSON lines on a terminal too")
 	flags.BoolVarP(&o.include, "include", "i", false, "show the answer's status and headers on standard error")
 	return command
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -37,7 +38,7 @@ func (c *cli) deviceAdd() *cobra.Command {
 				}
 				device.Handlers = append(device.Handlers, localapi.Handler{Message: message, URL: url, Timeout: limit})
 			}
-			return c.putDevice(ctx, c.sidecar(), device)
+			return c.putDevice(ctx, c.asApp(), device)
 		})
 	flags := command.Flags()
 	flags.StringVar(&device.Type, "type", "", "the device's `TYPE`, which callers name as @TYPE")
@@ -72,8 +73,16 @@ func (c *cli) putDevice(ctx context.Context, client *api.Client, device localapi
 }
 
 func (c *cli) deviceList() *cobra.Command {
-	return c.withJSON(c.command("list", "List the devices", "  qmesh device list", func(ctx context.Context, _ []string) error {
-		list, err := api.Get[localapi.DeviceList](ctx, c.sidecar(), "/v1/devices")
+	var mesh bool
+	var deviceType string
+	command := c.withJSON(c.command("list", "List the devices", "  qmesh device list\n  qmesh device list --mesh --type printer", func(ctx context.Context, _ []string) error {
+		if mesh {
+			return c.listMesh(ctx, deviceType)
+		}
+		if deviceType != "" {
+			return misuse("--type goes with --mesh")
+		}
+		list, err := api.Get[localapi.DeviceList](ctx, c.asApp(), "/v1/devices")
 		if err != nil {
 			return err
 		}
@@ -90,11 +99,23 @@ func (c *cli) deviceList() *cobra.Command {
 		return listing(c, list, rows, "This machine has no devices. Add one with: qmesh device add",
 			"NAME TYPE MESSAGE HANDLER TIMEOUT", func(row []string) []string { return row })
 	}))
+	command.Flags().BoolVar(&mesh, "mesh", false, "list the online devices that this machine may call, and not its own")
+	command.Flags().StringVar(&deviceType, "type", "", "with --mesh: only those of this `TYPE`")
+	return command
+}
+
+func (c *cli) listMesh(ctx context.Context, deviceType string) error {
+	list, err := api.Get[localapi.MeshDeviceList](ctx, c.asApp(), "/v1/mesh/devices?type="+url.QueryEscape(deviceType))
+	if err != nil {
+		return err
+	}
+	return listing(c, list, list.Devices, "No device that this machine may call is online.", "MACHINE NAME TYPE MESSAGES",
+		func(d localapi.MeshDevice) []string { return []string{d.Machine, d.Name, d.Type, commas(d.Messages)} })
 }
 
 func (c *cli) deviceRemove() *cobra.Command {
 	return c.command("remove NAME", "Remove a device", "  qmesh device remove front", func(ctx context.Context, args []string) error {
-		err := api.Delete(ctx, c.sidecar(), api.Path("/v1/devices/{}", args[0]))
+		err := api.Delete(ctx, c.asApp(), api.Path("/v1/devices/{}", args[0]))
 		if err == nil {
 			c.say("The device %s is removed.", args[0])
 		}

@@ -2,6 +2,7 @@
 package cli
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
@@ -27,6 +28,7 @@ const (
 // cli is what every command works with.
 type cli struct {
 	in       io.Reader
+	lines    *bufio.Reader // of in, once passwords are read from it
 	out, log io.Writer
 	socket   string
 	json     bool
@@ -82,7 +84,7 @@ func (c *cli) root() *cobra.Command {
 	root.PersistentFlags().StringVar(&c.socket, "socket", "", "the daemon's socket `PATH` (default $QMESH_SOCKET, or "+localapi.DefaultSocket+")")
 	root.AddCommand(
 		c.demo(), c.up(), c.status(), c.doctor(), c.renew(), c.reset(), c.selfAuthorize(),
-		c.call(), c.device(), c.serve(), c.admin(),
+		c.call(), c.device(), c.serve(), c.forward(), c.account(), c.admin(),
 	)
 	return root
 }

@@ -1,0 +1,49 @@
+package router
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Discover lists the online devices that a sidecar may call. It holds the lock only to note who is online.
+func (r *Router) Discover(s *Session, query protocol.Discover) []protocol.Offer {
+	r.mu.Lock()
+	roles, sender := r.roles, s.presence.machine
+	online := make([]*offer, 0, len(r.routes.byName))
+	for _, p := range r.routes.byName {
+		if !p.offer.qconn || s.hello.AllowUnsealed {
+			online = append(online, &offer{machine: p.machine, qconn: p.offer.qconn})
+		}
+	}
+	if query.Watch && !s.gone {
+		r.routes.subscribe(s, protocol.AnyTopic)
+	}
+	r.mu.Unlock()
+
+	now, found := time.Now(), []protocol.Offer{}
+	from := sender.Party(now)
+	for _, o := range online {
+		denied := func(message string) bool {
+			return roles.Check(from, o.machine.Party(now), roles.Claim(from, message), message) != nil
+		}
+		for _, device := range o.machine.Devices {
+			if query.DeviceType != "" && device.Type != query.DeviceType {
+				continue
+			}
+			if o.qconn {
+				device.Messages = o.machine.Advertised
+			}
+			if device.Messages = slices.DeleteFunc(slices.Clone(device.Messages), denied); len(device.Messages) > 0 {
+				found = append(found, protocol.Offer{Machine: o.machine.Name, Device: device})
+			}
+		}
+	}
+	slices.SortFunc(found, func(a, b protocol.Offer) int {
+		return cmp.Or(strings.Compare(a.Machine, b.Machine), strings.Compare(a.Device.Name, b.Device.Name))
+	})
+	return found
+}

@@ -1,0 +1,83 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/term"
+	"golang.org/x/text/unicode/norm"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// loginFile is one for each socket, so that no sidecar is shown another's token.
+func (c *cli) loginFile() string {
+	if path := os.Getenv("QMESH_LOGIN_FILE"); path != "" {
+		return path
+	}
+	folder, err := os.UserConfigDir()
+	if me, unknown := user.Current(); err != nil && unknown == nil {
+		folder = filepath.Join(me.HomeDir, ".config")
+	}
+	socket, _ := filepath.Abs(c.sidecar().Socket) // it fails only without a working folder
+	return filepath.Join(folder, "qmesh", fmt.Sprintf("login-%.4x", sha256.Sum256([]byte(socket))))
+}
+
+// asApp is sidecar with the login, if there is one.
+func (c *cli) asApp() *api.Client {
+	client := c.sidecar()
+	if token, err := os.ReadFile(c.loginFile()); err == nil {
+		client.Token = strings.TrimSpace(string(token))
+	}
+	return client
+}
+
+// password prompts without echo, or reads the next line of a standard input that is no terminal.
+func (c *cli) password(ctx context.Context, prompt string) (string, error) {
+	if !isTerminal(c.in) {
+		if c.lines == nil {
+			input, err := c.readInput(ctx, maxSecretSize)
+			if err == nil {
+				input, err = protocol.DecodeText(input)
+			}
+			if err != nil {
+				return "", err
+			}
+			c.lines = bufio.NewReader(strings.NewReader(string(input)))
+		}
+		line, err := c.lines.ReadString('\n')
+		if errors.Is(err, io.EOF) {
+			err = nil
+		}
+		return norm.NFC.String(strings.TrimSuffix(line, "\n")), err
+	}
+	terminal := int(c.in.(*os.File).Fd())
+	before, err := term.GetState(terminal)
+	if err != nil {
+		return "", err
+	}
+	_, _ = fmt.Fprint(c.log, prompt)
+	defer c.say("")
+	var typed []byte
+	done := make(chan error, 1)
+	go func() { // a read cannot be interrupted, so on a signal it is left behind
+		var err error
+		typed, err = term.ReadPassword(terminal)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return norm.NFC.String(string(typed)), err
+	case <-ctx.Done():
+		return "", errors.Join(ctx.Err(), term.Restore(terminal, before))
+	}
+}

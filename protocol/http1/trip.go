@@ -1,0 +1,122 @@
+package http1
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+)
+
+// Trip is one request on a client's connection. Set its exported fields, and call Run once.
+type Trip struct {
+	Conn    *Conn
+	Request *Request
+	Host    string
+	// Raw sends no head and expects none: the connection itself is the tunnel.
+	Raw bool
+	// Duplex sets the response's Sent, for a request whose body may outlast the answer.
+	Duplex bool
+	// Interim, if set, is told the status of each 1xx response.
+	Interim func(status int)
+	// Cut closes the connection so that the server sees a fault. It may be called more than once.
+	Cut func()
+	// Done takes the connection back after an exchange that ran to its end.
+	Done func()
+
+	unwatch  func() bool
+	sending  chan struct{} // closed when the goroutine that writes the request's stream has ended; nil without one
+	writeErr error
+	stream   Stream // of the answer
+	released sync.Once
+}
+
+// Run blocks for the head of the answer, which must be closed. It also reports whether any byte was written; if none
+// was, the request's stream is untouched. When ctx ends, the connection is cut.
+func (t *Trip) Run(ctx context.Context) (resp *Response, written bool, err error) {
+	t.unwatch = context.AfterFunc(ctx, t.Cut)
+	sent := make(chan error, 1)
+	if t.Raw {
+		resp = &Response{Status: http.StatusOK, Content: Content{Stream: t.Conn.Raw()}}
+	} else if resp, written, err = t.exchangeHeads(sent); err != nil {
+		t.writeErr = errors.Join(t.stopSending(), err)
+		t.release()
+		return nil, written, err
+	}
+	if resp.Tunnels(t.Request) {
+		t.send(func() error { return t.Conn.WriteRaw(t.Request.Content) }, sent)
+	}
+	if t.sending != nil && (t.Duplex || resp.Tunnels(t.Request)) {
+		resp.Sent = sent
+	}
+	if t.stream = resp.Stream; resp.Stream == nil {
+		t.release()
+	} else {
+		resp.Stream = (*tripStream)(t)
+	}
+	return resp, true, nil
+}
+
+func (t *Trip) exchangeHeads(sent chan<- error) (resp *Response, written bool, err error) {
+	rest, written, err := t.Conn.WriteRequest(t.Request, t.Host)
+	if t.writeErr = err; !written {
+		return nil, false, err
+	}
+	if rest != nil {
+		t.send(rest, sent) // the server may answer while it reads, or without reading
+	}
+	resp, err = t.Conn.ReadResponse(t.Request, func(status int) {
+		if t.Interim != nil {
+			t.Interim(status)
+		}
+	})
+	return resp, true, err
+}
+
+// send writes beside the reading. If the body breaks off, the server must not take what it got for all of it.
+func (t *Trip) send(write func() error, sent chan<- error) {
+	t.sending = make(chan struct{})
+	go func() {
+		err := write()
+		if t.writeErr = err; errors.Is(err, ErrSource) {
+			t.Cut()
+		}
+		close(t.sending)
+		sent <- err
+	}()
+}
+
+// stopSending returns an error unless the whole request has been written.
+func (t *Trip) stopSending() error {
+	if t.sending != nil {
+		select {
+		case <-t.sending:
+		default:
+			t.Cut()
+			t.Request.Close()
+			<-t.sending
+			return ErrSource
+		}
+	}
+	return t.writeErr
+}
+
+func (t *Trip) release() {
+	t.released.Do(func() {
+		if watched := t.unwatch(); t.stopSending() == nil && watched && !t.Conn.unread.Load() {
+			t.Done()
+		} else {
+			t.Cut()
+		}
+	})
+}
+
+// tripStream is the answer's stream, whose closing ends the trip.
+type tripStream Trip
+
+func (s *tripStream) Next() ([]byte, error) { return s.stream.Next() }
+func (s *tripStream) Trailer() Header       { return s.stream.Trailer() }
+
+func (s *tripStream) Close() {
+	s.stream.Close()
+	(*Trip)(s).release()
+}

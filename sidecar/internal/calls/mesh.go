@@ -1,0 +1,90 @@
+package calls
+
+import (
+	"context"
+	"iter"
+	"sync"
+	"sync/atomic"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+)
+
+// fanOutWidth is how many calls of one fan-out are in flight. So many devices must be slow before one delays another.
+const fanOutWidth = 256
+
+// CallAll implements server.Mesh.
+func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[localapi.Result], error) {
+	if err := c.admit(&call); err != nil {
+		return nil, err
+	}
+	all, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) (*uplink.Routes, error) {
+		return s.Resolve(ctx, protocol.Resolve{Target: call.To, Message: call.Message, Role: call.Role, All: true})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return func(yield func(localapi.Result) bool) {
+		var workers sync.WaitGroup
+		defer workers.Wait()
+		calling, cancel := context.WithCancel(ctx)
+		defer cancel()
+		routes, results, left := all.Routes.Routes, make(chan localapi.Result), make(chan struct{})
+		defer close(left)
+		var next atomic.Int64
+		for range min(len(routes), fanOutWidth) {
+			workers.Go(func() {
+				for i := next.Add(1); i <= int64(len(routes)); i = next.Add(1) {
+					select {
+					case results <- c.callOne(calling, call, all.Role, routes[i-1]):
+					case <-left:
+						return
+					}
+				}
+			})
+		}
+		for range routes {
+			if !yield(<-results) {
+				return
+			}
+		}
+	}, nil
+}
+
+func (c *Caller) callOne(ctx context.Context, call server.Call, role string, route protocol.Route) localapi.Result {
+	result := localapi.Result{Machine: route.Machine, Device: route.Device}
+	call.To, call.Request = protocol.Target{Machine: route.Machine, Device: route.Device}, new(*call.Request)
+	resp, err := c.place(ctx, call, &uplink.Routes{Routes: protocol.Routes{Role: role, Routes: []protocol.Route{route}}})
+	if err == nil {
+		defer resp.Close()
+		if result.Body, err = resp.ReadAll(protocol.MaxFanOutBody); err == nil {
+			result.Status = resp.Status
+			return result
+		}
+	}
+	if result.Error = protocol.AsError(err); result.Error.Code == protocol.Internal {
+		result.Error = protocol.Errorf(protocol.HandlerFailed, "the answer broke off: %v", err)
+	}
+	return result
+}
+
+// Discover implements server.Mesh.
+func (c *Caller) Discover(ctx context.Context, app server.App, deviceType string) ([]localapi.MeshDevice, error) {
+	if deviceType != "" {
+		if err := protocol.CheckName("device type", deviceType); err != nil {
+			return nil, err
+		}
+	}
+	offers, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) ([]protocol.Offer, error) {
+		return s.Discover(ctx, protocol.Discover{DeviceType: deviceType})
+	})
+	devices := []localapi.MeshDevice{}
+	for _, offer := range offers {
+		if device, visible := c.Rules.Visible(app, offer); visible {
+			devices = append(devices, device)
+		}
+	}
+	return devices, err
+}

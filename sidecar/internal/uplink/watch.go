@@ -1,0 +1,52 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// Discover asks the broker which devices this machine may call. Asking changes nothing, so a link that breaks
+// meanwhile gives ErrSessionOver.
+func (s *Session) Discover(ctx context.Context, query protocol.Discover) ([]protocol.Offer, error) {
+	offers, err := ask[[]protocol.Offer](ctx, s, protocol.MsgDiscover, query)
+	if errors.Is(err, protocol.OutcomeUnknown) {
+		err = ErrSessionOver
+	}
+	return offers, err
+}
+
+// MeshView stands for what Discover would give. While it is equal, that is unchanged, provided that Discover was asked
+// to watch. Its Session is nil while the machine is not connected.
+type MeshView struct {
+	Session *Session
+	version int
+}
+
+// Changes returns the view of the mesh, and a channel that is closed when that or the status may have changed.
+func (u *Uplink) Changes() (MeshView, <-chan struct{}) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.obstacle() != nil {
+		return MeshView{}, u.changed
+	}
+	return MeshView{u.current, u.current.meshVersion}, u.changed
+}
+
+// WithSession runs do, and again on each session that takes the place of one which gave ErrSessionOver.
+func WithSession[T any](ctx context.Context, u *Uplink, do func(*Session) (T, error)) (result T, err error) {
+	for over := (*Session)(nil); ; {
+		s, err := u.Session(ctx)
+		if err != nil {
+			return result, err
+		}
+		if s == over {
+			return result, protocol.Errorf(protocol.BrokerUnreachable, "the link to the broker is closing")
+		}
+		if result, err = do(s); !errors.Is(err, ErrSessionOver) {
+			return result, err
+		}
+		over = s
+	}
+}
