@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 )
 
 // DefaultPort is where a broker listens, for UDP and TCP alike.
@@ -38,6 +39,9 @@ func ParseJoin(text string) (Join, error) {
 	join := Join{Token: link.User.Username()}
 	if rest, ok := link.User.Password(); ok {
 		join.Token += ":" + rest
+	}
+	if !utf8.ValidString(join.Token) {
+		return Join{}, Errorf(InvalidRequest, "the join link's token is not text").WithHint("copy the link again")
 	}
 	if link.User == nil && link.RawQuery == "" && !strings.ContainsAny(link.Host, ".:") {
 		// What is left of a link that was cut before its @ is the token, which must not go to DNS.

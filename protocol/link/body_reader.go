@@ -38,7 +38,8 @@ type BodyReader struct {
 	stray  *time.Timer
 }
 
-// RefuseBodies makes the link drop every stream beside the first, so that an unapproved peer gets no buffers.
+// RefuseBodies makes the link drop every stream beside the first and queue little, so that an unapproved peer gets no
+// buffers.
 func (c *Conn) RefuseBodies(refuse bool) { c.inbound.refused.Store(refuse) }
 
 func (c *Conn) acceptBodies(tasks *sync.WaitGroup) {

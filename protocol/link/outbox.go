@@ -14,6 +14,8 @@ const (
 	// stalledBacklog closes a link. Callers stop sending requests and payloads far below it, so only a peer that asks
 	// for replies and never reads them gets here.
 	stalledBacklog = 4 * protocol.MaxQueuedBytes
+	// unapprovedBacklog does the same for a peer that is sent nothing but small replies.
+	unapprovedBacklog = 256 << 10
 	// keptBuffer is the largest buffer that is used again, so that a burst leaves no lasting cost.
 	keptBuffer = 128 << 10
 )
@@ -61,7 +63,11 @@ func (c *Conn) enqueue(m *protocol.Message, withBody bool) (uint64, error) {
 	o := &c.outbox
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.gathered.Len() > stalledBacklog+int(min(c.frameLimit.Load(), 1<<30)) {
+	limit := stalledBacklog + int(min(c.frameLimit.Load(), 1<<30))
+	if c.inbound.refused.Load() {
+		limit = unapprovedBacklog
+	}
+	if o.gathered.Len() > limit {
 		c.Close(ReasonStalled, "too much is queued for a peer that does not read")
 	}
 	if c.ctx.Err() != nil {

@@ -21,8 +21,8 @@ const (
 	// A stream's window starts small and grows only while its reader keeps up.
 	initialStreamWindow = 256 << 10
 	maxStreamWindow     = 4 << 20
-	// connectionWindow bounds what one link can leave unread. Unread bodies eat it, so it is far above a stream's.
-	connectionWindow = 256 << 20
+	// Unread bodies eat the connection's window, so it has room for all of them, and the first stream never starves.
+	connectionWindow = (maxStreams + 1) * maxStreamWindow
 )
 
 func quicConfig(keepalive time.Duration) *quic.Config {

@@ -13,15 +13,17 @@ const uriScheme = "qmesh"
 // brokerURI is the SAN that only brokers get.
 var brokerURI = url.URL{Scheme: uriScheme, Host: "broker"}
 
-// Identity is what a mesh certificate says about its machine. Its URI SAN reads qmesh://machine/ID/COUNTER.
+// Identity is what a mesh certificate says about its machine. Its URI SAN reads qmesh://machine/ID/COUNTER?TOKEN-ID.
 type Identity struct {
 	ID      string
 	Counter uint64 // rises with each renewal
 	Name    string
+	// TokenID names the provisioning token that it came in by, so that it counts there even when its record is gone.
+	TokenID string
 }
 
 func (id Identity) uri() *url.URL {
-	return &url.URL{Scheme: uriScheme, Host: "machine", Path: "/" + id.ID + "/" + strconv.FormatUint(id.Counter, 10)}
+	return &url.URL{Scheme: uriScheme, Host: "machine", Path: "/" + id.ID + "/" + strconv.FormatUint(id.Counter, 10), RawQuery: id.TokenID}
 }
 
 // IdentityOf reads a certificate without verifying it.
@@ -30,7 +32,7 @@ func IdentityOf(cert *x509.Certificate) (Identity, error) {
 		id, digits, _ := strings.Cut(strings.TrimPrefix(uri.Path, "/"), "/")
 		counter, err := strconv.ParseUint(digits, 10, 63)
 		if uri.Scheme == uriScheme && uri.Host == "machine" && id != "" && err == nil {
-			return Identity{ID: id, Counter: counter, Name: cert.Subject.CommonName}, nil
+			return Identity{ID: id, Counter: counter, Name: cert.Subject.CommonName, TokenID: uri.RawQuery}, nil
 		}
 	}
 	return Identity{}, errors.New("the certificate names no machine")

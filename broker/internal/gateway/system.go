@@ -102,7 +102,7 @@ func (p *peer) admitMessage(kind systemMessage, m *protocol.Message) (request, e
 	req, standing, now := request{Message: m}, provisioning, time.Now()
 	if p.session != nil {
 		switch req.machine = p.Registry.Machine(p.machine.ID); {
-		case req.machine == nil || req.machine.Revoked || !p.Router.Active(p.session):
+		case req.machine == nil || req.machine.Revoked || !p.Router.Use(p.session):
 			standing = 0
 		case req.machine.Connected(now):
 			standing = connected

@@ -110,7 +110,7 @@ func (tx *txn) lapse(m *Machine) {
 }
 
 func (r *Registry) issue(tx *txn, m *Machine, key *ecdsa.PublicKey) (*x509.Certificate, error) {
-	cert, err := r.config.Authority.IssueMachine(pki.Identity{ID: m.ID, Counter: m.Issued, Name: m.Name}, key, tx.now, r.config.CertLifetime)
+	cert, err := r.config.Authority.IssueMachine(pki.Identity{ID: m.ID, Counter: m.Issued, Name: m.Name, TokenID: m.TokenID}, key, tx.now, r.config.CertLifetime)
 	if err != nil {
 		return nil, err
 	}
@@ -136,10 +136,10 @@ func (r *Registry) Admit(ctx context.Context, shown pki.Identity, cert *x509.Cer
 		return nil // so that a crowd of reconnecting machines writes nothing
 	}
 	return r.update(ctx, func(tx *txn) error {
-		m := &Machine{ID: shown.ID, Name: shown.Name, CreatedAt: tx.now}
+		m := &Machine{ID: shown.ID, Name: shown.Name, TokenID: shown.TokenID, CreatedAt: tx.now}
 		switch known := tx.machines[shown.ID]; {
 		case known == nil:
-			if err := tx.checkRoom(""); err != nil {
+			if err := tx.checkRoom(m.TokenID); err != nil {
 				return err
 			}
 			tx.audit(m.Subject(), "return", m, "it has a certificate and no record, so it waits for approval")

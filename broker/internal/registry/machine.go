@@ -21,7 +21,7 @@ type Machine struct {
 	UpdatedAt time.Time `cbor:"4,keyasint"`
 
 	// How it came in.
-	TokenID string `cbor:"5,keyasint,omitempty"` // empty if it came with a certificate that had no record
+	TokenID string `cbor:"5,keyasint,omitempty"`
 	KeyHash string `cbor:"6,keyasint,omitempty"` // of its first key, until it renews; a retry finds the record by it
 
 	// Its standing.

@@ -21,6 +21,7 @@ type call struct {
 	callerID, calleeID uint64
 
 	device, message, role, requestID string
+	heldBytes                        int
 	began                            time.Duration // since the router's epoch
 
 	// Written by the goroutines that copy its bodies.
@@ -52,6 +53,7 @@ func (r *Router) open(c *call) {
 	}
 	c.caller.made[c.callerID], c.callee.handled[c.calleeID] = c, c
 	c.caller.presence.callsOut++
+	c.caller.presence.heldBytes += c.heldBytes
 	r.touch(c)
 	c.began = time.Duration(c.lastSign.Load())
 	c.timer = time.AfterFunc(r.config.RequestTimeout, func() { r.checkSilence(c) })
@@ -90,9 +92,12 @@ func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.Body
 	r.splices.Go(func() {
 		err := link.Splice(writer, body, func(writing int) {
 			if r.touch(c); isAnswer {
-				c.callerSlow.Store(writing > 0)
+				c.noteSlow(writing > 0)
 			}
 		})
+		if isAnswer {
+			c.noteSlow(false)
+		}
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		// A broken request body ends nothing: the handler may have stopped reading because its answer is on the way.
@@ -103,6 +108,14 @@ func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.Body
 		}
 	})
 	return nil
+}
+
+func (c *call) noteSlow(slow bool) {
+	if was := c.callerSlow.Swap(slow); slow && !was {
+		c.caller.presence.unread.Add(1)
+	} else if was && !slow {
+		c.caller.presence.unread.Add(-1)
+	}
 }
 
 func (r *Router) ack(s *Session, m *protocol.Message) {
@@ -218,6 +231,11 @@ func (r *Router) forget(c *call) {
 	delete(c.caller.made, c.callerID)
 	delete(c.callee.handled, c.calleeID)
 	c.caller.presence.callsOut--
-	r.closeIfDrained(c.caller)
-	r.closeIfDrained(c.callee)
+	c.caller.presence.heldBytes -= c.heldBytes
+	for _, s := range []*Session{c.caller, c.callee} {
+		if s.draining {
+			s.lastCall = time.Now()
+			r.closeIfDrained(s)
+		}
+	}
 }

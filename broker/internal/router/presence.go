@@ -2,6 +2,7 @@ package router
 
 import (
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
@@ -11,12 +12,14 @@ import (
 
 // presence is a machine that is online. The router's lock guards it.
 type presence struct {
-	machine  *registry.Machine
-	sessions []*Session // the oldest first; never empty
-	current  *Session   // where new calls go; nil while the machine takes none
-	offer    *offer     // what the route table says about it
-	callsOut int
-	alarm    *time.Timer // for the next change that the clock brings
+	machine   *registry.Machine
+	sessions  []*Session // the oldest first; never empty
+	current   *Session   // where new calls go; nil while the machine takes none
+	offer     *offer     // what the route table says about it
+	callsOut  int
+	heldBytes int          // of its large requests in flight
+	unread    atomic.Int64 // answers that wait for it to read; not guarded by the lock
+	alarm     *time.Timer  // for the next change that the clock brings
 }
 
 // refresh brings a machine's links, routes and calls in line with its record and the clock.
@@ -54,7 +57,7 @@ func (r *Router) refresh(p *presence) {
 func (r *Router) elect(p *presence) {
 	p.current = nil
 	for _, s := range p.sessions {
-		if !s.draining && s.standing.State == protocol.StateConnected {
+		if !s.draining && s.standing.State == protocol.StateConnected && (!s.standby || p.current == nil) {
 			p.current = s
 		}
 	}

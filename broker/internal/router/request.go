@@ -18,6 +18,10 @@ const (
 	modestReserve = protocol.MaxQueuedBytes / 4
 	modestCalls   = 16
 	modestPayload = protocol.MaxInline + protocol.MaxHeadSize
+	// maxHeldBytes bounds one machine's large frames in flight, which the router or a sidecar keeps until they are answered.
+	maxHeldBytes = 64 << 20
+	// maxUnread is how many streamed answers a machine may leave waiting before its new calls are refused.
+	maxUnread = 256
 	// maxAttempts bounds the devices that the router tries for one call of a qconn client.
 	maxAttempts = 8
 )
@@ -62,6 +66,10 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 		err = denial
 	case s.presence.callsOut >= protocol.MaxCallsOut:
 		err = protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
+	case len(m.Payload) > modestPayload && s.presence.heldBytes >= maxHeldBytes:
+		err = protocol.Errorf(protocol.Busy, "the limit of %v in large requests in flight from one machine is reached", protocol.Size(maxHeldBytes))
+	case s.presence.unread.Load() >= maxUnread:
+		err = protocol.Errorf(protocol.Busy, "the limit of %d answers that wait for one machine to read them is reached", maxUnread)
 	default:
 		if m.Target, m.Role = target, role; m.RequestID == "" {
 			m.RequestID = pki.NewID(protocol.RequestIDSize)
@@ -123,6 +131,9 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	c := &call{
 		caller: caller, callerID: m.ID, callee: callee, calleeID: delivery.ID,
 		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID,
+	}
+	if len(m.Payload) > modestPayload {
+		c.heldBytes = len(m.Payload)
 	}
 	if err := r.send(c, callee, delivery, body); err != nil {
 		return nil, protocol.Errorf(protocol.MachineOffline, "the link to %s has just closed", machine.Name)

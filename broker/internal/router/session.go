@@ -12,8 +12,11 @@ import (
 const (
 	// drainPatience is how long a peer has to say that it drains. A qconn client never does, nor a sidecar that is gone.
 	drainPatience = 2 * time.Second
-	// flushPatience lets the last answer reach such a peer before its link closes.
-	flushPatience = 250 * time.Millisecond
+	// flushPatience is how long such a peer has to read its last answer, once that has left the queue.
+	flushPatience = 2 * time.Second
+	flushPoll     = 50 * time.Millisecond
+	// handoverPatience is how long a sidecar has to drain its old link by itself.
+	handoverPatience = 10 * time.Second
 )
 
 // ErrTaken refuses a sidecar that yields, because another host is online as its machine.
@@ -27,17 +30,20 @@ type Session struct {
 	presence *presence
 
 	// Guarded by the router's lock.
-	standing protocol.StateChange
-	made     map[uint64]*call // by the ID that the peer chose
-	handled  map[uint64]*call // by the ID that the router chose
-	lastID   uint64
-	turn     int                 // spreads the calls for which the router picks the device
-	topics   map[string]struct{} // of the routes that the peer has cached
-	draining bool                // it is given no new calls
-	closed   bool                // it may make none
-	drained  bool                // the peer has all that it was sent, so the link may go when the router has too
-	mute     bool                // the peer will never say so
-	gone     bool
+	standing  protocol.StateChange
+	made      map[uint64]*call // by the ID that the peer chose
+	handled   map[uint64]*call // by the ID that the router chose
+	lastID    uint64
+	turn      int                 // spreads the calls for which the router picks the device
+	topics    map[string]struct{} // of the routes that the peer has cached
+	standby   bool                // it has not shown that the broker's hello got through, so an older link is preferred
+	flushedAt time.Time           // when its queue was last seen holding something, while it drains
+	lastCall  time.Time           // when its last call ended, while it drains
+	draining  bool                // it is given no new calls
+	closed    bool                // it may make none
+	drained   bool                // the peer has all that it was sent, so the link may go when the router has too
+	mute      bool                // the peer will never say so
+	gone      bool
 }
 
 // Arrival is a link whose certificate the registry has admitted.
@@ -74,7 +80,7 @@ func (r *Router) Attach(a Arrival) (s *Session, ousted []*link.Conn, err error) 
 	if a.Hello.Yield && slices.ContainsFunc(older, func(old *Session) bool { return !s.continues(old) }) {
 		return nil, nil, ErrTaken
 	}
-	p.sessions = append(p.sessions, s)
+	p.sessions, s.standby = append(p.sessions, s), len(older) > 0 && !a.Conn.IsQconn()
 	r.tell(s, machine.Standing(time.Now()))
 	a.Welcome(s.standing)
 	for i, old := range older {
@@ -158,7 +164,7 @@ func (r *Router) retire(s *Session) {
 }
 
 func (r *Router) signal(s *Session, signal protocol.Signal) {
-	s.closed = true
+	s.closed, s.mute = true, false
 	r.retire(s)
 	s.drained = s.drained || signal == protocol.SignalDrained
 	r.closeIfDrained(s)
@@ -172,10 +178,18 @@ func (r *Router) closeIfDrained(s *Session) {
 	if r.stopping {
 		reason, text = link.ReasonShutdown, "the broker is stopping"
 	}
-	if s.drained {
+	if s.mute && s.conn.Backlog() > 0 && time.Since(s.lastCall) < r.config.RequestTimeout {
+		s.flushedAt = time.Now()
+	}
+	switch {
+	case s.drained, s.mute && time.Since(s.lastCall) >= flushPatience && time.Since(s.flushedAt) >= flushPatience:
 		s.conn.Close(reason, text)
-	} else if s.mute {
-		time.AfterFunc(flushPatience, func() { s.conn.Close(reason, text) })
+	case s.mute:
+		time.AfterFunc(flushPoll, func() {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.closeIfDrained(s)
+		})
 	}
 }
 
@@ -188,9 +202,24 @@ func (s *Session) notify(message string, payload []byte) {
 	})
 }
 
-// Active reports whether the session still speaks for its machine.
-func (r *Router) Active(s *Session) bool {
+// Use notes a system message on a session, and reports whether that still speaks for its machine.
+func (r *Router) Use(s *Session) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return !s.gone
+	if s.standby && !s.gone {
+		s.standby = false
+		r.elect(s.presence)
+		older := slices.Clone(s.presence.sessions[:slices.Index(s.presence.sessions, s)])
+		// A host that was copied with its memory has the same instance, and would never drain.
+		time.AfterFunc(handoverPatience, func() {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			for _, old := range older {
+				if !old.gone && !s.gone {
+					r.retire(old)
+				}
+			}
+		})
+	}
+	return !s.gone && !s.mute
 }

@@ -121,9 +121,11 @@ func decode[T any](f *File, key, stored []byte) (record T, err error) {
 
 // Put writes a record.
 func Put[T any](f *File, key string, record T) error {
-	return f.update(func(records *bolt.Bucket) error {
-		return put(records, []byte(key), protocol.Marshal(record))
-	})
+	value := protocol.Marshal(record)
+	if _, err := protocol.Unmarshal[T](value); err != nil {
+		return err // such as text that is not UTF-8, which would read as damage at the next start
+	}
+	return f.update(func(records *bolt.Bucket) error { return put(records, []byte(key), value) })
 }
 
 func put(records *bolt.Bucket, key, value []byte) error {

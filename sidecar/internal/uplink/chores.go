@@ -47,6 +47,9 @@ func (c *chores) do(ctx context.Context) time.Duration {
 	if c.untilProbe() <= 0 {
 		c.probe.postpone(quicProbeCap)
 		_ = c.move(ctx, search{only: link.QUIC, until: time.Now().Add(c.spareTime())}) // UDP is still blocked
+		if penalty := c.uplink.dialer.quicPenalty(); penalty > quicProbeCap {
+			c.probe.notBefore = time.Now().Add(penalty)
+		}
 	}
 	return min(c.untilRenewal(), c.untilProbe())
 }

@@ -78,7 +78,8 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 
 // heed draws the lasting consequences of a fault, and shows it in the status.
 func (u *Uplink) heed(err error) {
-	if isRevocation(err) {
+	// Before enrolment, whoever holds the token could say it.
+	if isRevocation(err) && u.identity().leaf != nil {
 		if failed := u.save(func(r *record) { r.Revoked = true }); failed != nil {
 			u.config.Logger.Error("cannot note the revocation", "error", failed)
 			u.change(func() { u.id = new(*u.id); u.id.Revoked = true })
