@@ -101,7 +101,7 @@ func TestAnswersWithoutABodyKeepBothConnectionsInStep(t *testing.T) {
 
 func TestOnlySidecarsSetTheMeshsHeadersAndHopsKeepTheirOwn(t *testing.T) {
 	t.Parallel()
-	const forged = "Qmesh-From: bank\r\nQMESH-DEVICE: vault\r\nqmesh-error: busy\r\nQmesh_From: bank\r\nQmesh-Token: secret\r\nQmesh-Request-Id: 1\r\n" +
+	const forged = "Qmesh-From: bank\r\nQMESH-DEVICE: vault\r\nqmesh-error: busy\r\nQmesh_From: bank\r\nQmesh-App: bank\r\nQmesh-Request-Id: 1\r\n" +
 		"Connection: x-hop, Qmesh-From\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nProxy-Authorization: a\r\nQmeshy: kept\r\n"
 	r := newRig(t)
 	caller := r.caller().send("GET /v1/to/@printer/print HTTP/1.1\r\nQmesh-Timeout: 1m\r\n" + forged + "\r\n")

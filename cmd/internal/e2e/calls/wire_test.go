@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"regexp"
 	"strings"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/sidecar"
 )
 
@@ -91,9 +93,10 @@ type rig struct {
 }
 
 // The mesh's own headers, as a rig's handler and its caller get them.
-const (
-	toHandler = "Qmesh-From: office\r\nQmesh-Role: \r\nQmesh-Device: front\r\nQmesh-Message: print\r\nQmesh-Request-Id: ID\r\n"
-	toCaller  = "Qmesh-From: shop\r\nQmesh-Device: front\r\n"
+var (
+	toHandler = "Qmesh-App: " + host.UserName(uint32(os.Geteuid())) + "\r\n" +
+		"Qmesh-From: office\r\nQmesh-Role: \r\nQmesh-Device: front\r\nQmesh-Message: print\r\nQmesh-Request-Id: ID\r\n"
+	toCaller = "Qmesh-From: shop\r\nQmesh-Device: front\r\n"
 )
 
 func newRig(t *testing.T, tune ...func(*sidecar.Config)) *rig {
