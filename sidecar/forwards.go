@@ -62,6 +62,13 @@ func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commi
 			f.accepting.Go(func() { f.api.ServeForward(open.listener, func() server.Forward { return *open.settings.Load() }) })
 		}
 	}
+	for address, open := range f.byAddress {
+		if next[address] == nil {
+			last := *open.settings.Load()
+			last.Removed = true
+			open.settings.Store(&last)
+		}
+	}
 	f.closeExcept(f.byAddress, next)
 	f.byAddress = next
 	return nil

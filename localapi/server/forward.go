@@ -32,6 +32,8 @@ type Forward struct {
 	TCP              bool
 	// Hosts are the names, beside addresses and localhost, by which HTTP clients may know it.
 	Hosts []string
+	// Removed refuses further requests on the connections that outlive the listener.
+	Removed bool
 }
 
 // ParseListen reads "8631", "127.0.0.1:8631" or "unix:///run/print.sock". With no host it means loopback.
@@ -92,6 +94,10 @@ func (s *Server) forwardTCP(c *conn, f Forward) {
 }
 
 func (s *Server) forwardHTTP(x *exchange, f Forward) error {
+	if f.Removed {
+		x.http.CloseAfter()
+		return protocol.Errorf(protocol.NotAllowed, "this forward has been removed").WithHint("see the forwards in the sidecar's config")
+	}
 	req := *x.request
 	if f.Network == "tcp" {
 		if err := f.checkBrowser(req.Header); err != nil {

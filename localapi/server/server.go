@@ -162,8 +162,12 @@ func (s *Server) closeConns(doomed func(*conn) bool) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
-		if doomed(c) {
+		switch {
+		case !doomed(c):
+		case c.idle.Load():
 			_ = c.socket.Close()
+		default:
+			host.Reset(c.socket) // a plain end would pass half a stream off as all of it
 		}
 	}
 	return len(s.conns)
