@@ -9,6 +9,8 @@ type Owner struct {
 	AccountID string   `cbor:"3,keyasint,omitempty"`
 	// TrustedAccount is the account's name, if rules may go by it.
 	TrustedAccount string `cbor:"4,keyasint,omitempty"`
+	// Container keeps a container, whose root can take any user's number, from what the host's users have made.
+	Container bool `cbor:"5,keyasint,omitempty"`
 }
 
 // OwnerOf returns an app as an owner.
@@ -16,7 +18,7 @@ func OwnerOf(app server.App) *Owner {
 	if app.Privileged {
 		return nil
 	}
-	owner := &Owner{UID: app.UID, Groups: app.Groups}
+	owner := &Owner{UID: app.UID, Groups: app.Groups, Container: app.Container}
 	if app.Login != nil {
 		if owner.AccountID = app.Login.AccountID; app.Login.Trusted {
 			owner.TrustedAccount = app.Login.Name
@@ -34,12 +36,12 @@ func (o *Owner) Admits(app server.App) bool {
 	case o.AccountID != "":
 		return app.Login != nil && app.Login.AccountID == o.AccountID
 	}
-	return app.UID == o.UID
+	return app.UID == o.UID && app.Container == o.Container
 }
 
 // Same reports whether the two admit the same apps.
 func (o *Owner) Same(other *Owner) bool {
-	return o == other || o != nil && other != nil && o.AccountID == other.AccountID && o.UID == other.UID
+	return o == other || o != nil && other != nil && o.AccountID == other.AccountID && o.UID == other.UID && o.Container == other.Container
 }
 
 // User returns the owner's user, or nil for a privileged one.

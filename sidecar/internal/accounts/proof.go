@@ -66,6 +66,10 @@ func (b *Book) verify(app server.App, a account, proof localapi.Proof) error {
 		return protocol.Errorf(protocol.Unauthenticated, "the account %s has no password, and so opens only for the user who made it", a.Name).
 			WithHint("have that user run: qmesh account password %s", a.Name)
 	}
+	if proof.Signature == nil {
+		return protocol.Errorf(protocol.Unauthenticated, "the account %s has a password, and no proof of it was given", a.Name).
+			WithHint("sign a challenge; only root may reset a password without the old one")
+	}
 	maps.DeleteFunc(b.failures, func(_ attempt, l *rate.Limiter) bool { return l.Tokens() >= failureBurst })
 	key := attempt{a.ID, attempter(app)}
 	if b.failures[key] == nil {

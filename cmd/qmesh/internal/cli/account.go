@@ -177,7 +177,9 @@ func (c *cli) accountPassword() *cobra.Command {
 			if _, err := api.Send[localapi.Account](ctx, c.sidecar(), http.MethodPost, "/v1/accounts/password", &change); err != nil {
 				return err
 			}
-			c.say("The password of %s is changed, and its logins have ended.", change.Name)
+			if c.say("The password of %s is changed, and its logins have ended.", change.Name); change.PublicKey == nil {
+				c.say("It now has none, and so opens only for the user who made it.")
+			}
 			return c.dropEndedLogin(ctx)
 		})
 	command.Flags().BoolVar(&reset, "reset", false, "do not ask for the old password; for root")

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 	"golang.org/x/text/unicode/norm"
 
@@ -55,6 +56,10 @@ func (c *cli) password(ctx context.Context, prompt string) (string, error) {
 			c.lines = bufio.NewReader(strings.NewReader(string(input)))
 		}
 		line, err := c.lines.ReadString('\n')
+		if line == "" { // taking this for an empty password would leave an account without one
+			return "", protocol.Errorf(protocol.InvalidRequest, "standard input ended where a password was due").
+				WithHint("give one a line, the old before the new; an empty line means none")
+		}
 		if errors.Is(err, io.EOF) {
 			err = nil
 		}
@@ -63,6 +68,10 @@ func (c *cli) password(ctx context.Context, prompt string) (string, error) {
 	terminal := int(c.in.(*os.File).Fd())
 	before, err := term.GetState(terminal)
 	if err != nil {
+		return "", err
+	}
+	defer func() { _ = term.Restore(terminal, before) }() // the terminal may be gone
+	if err := stopEcho(terminal); err != nil {
 		return "", err
 	}
 	_, _ = fmt.Fprint(c.log, prompt)
@@ -78,6 +87,16 @@ func (c *cli) password(ctx context.Context, prompt string) (string, error) {
 	case err := <-done:
 		return norm.NFC.String(string(typed)), err
 	case <-ctx.Done():
-		return "", errors.Join(ctx.Err(), term.Restore(terminal, before))
+		return "", ctx.Err()
 	}
+}
+
+// stopEcho comes before the prompt, since a program that answers one at once is quicker than ReadPassword.
+func stopEcho(terminal int) error {
+	settings, err := unix.IoctlGetTermios(terminal, unix.TCGETS)
+	if err != nil {
+		return err
+	}
+	settings.Lflag &^= unix.ECHO
+	return unix.IoctlSetTermios(terminal, unix.TCSETS, settings)
 }
