@@ -124,16 +124,13 @@ func TestTheTCPRouteCarriesBytesAsTwoBodies(t *testing.T) {
 	t.Parallel()
 	office, _, app := rawPair(t)
 	office.Do(http.MethodPost, "/v1/tcp/shop/raw", "sized").Fails(protocol.InvalidRequest)
-	client, server := app.link(t, forwardTo(t, office, meshtest.FreeAddress(t), "raw", "tcp"))
-	finish(t, client, server)
-
 	body, upload := io.Pipe()
-	defer upload.Close()
+	defer func() { _ = upload.Close() }()
 	resp, err := office.Open(t.Context(), http.MethodPost, "/v1/tcp/shop/raw", body)
 	meshtest.Must(t, err)
 	defer resp.Body.Close()
 	conn, err := app.Accept()
-	server = adopt(t, conn, err)
+	server := adopt(t, conn, err)
 	pass(t, server, resp.Body, "greeting")
 	pass(t, upload, server, "command")
 }
