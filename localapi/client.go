@@ -96,14 +96,14 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 			return nil, err
 		}
 		body, err := readRest(nil, resp.Body)
-		return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, err
+		if err != nil {
+			return nil, cmp.Or(ctx.Err(), err)
+		}
+		return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
 	}
-	header, err := encodeHeader(req.Header)
+	header, err := req.checkHead()
 	if err != nil {
 		return nil, err
-	}
-	if len(req.Path)+len(req.Target)+len(req.Message)+len(req.Method)+len(header) > protocol.MaxHeadSize {
-		return nil, errHeadTooLarge()
 	}
 	answer, done, err := c.exchange(ctx, &frames.Frame{
 		Kind: frames.Call, Target: req.Target, Message: req.Message, Method: req.Method, Path: []byte(req.Path), Header: header, Body: req.Body,
@@ -161,7 +161,9 @@ type roundTripper struct {
 }
 
 func (t roundTripper) RoundTrip(req *http.Request) (*http.Response, error) {
-	resp, err := t.client.send(req.Clone(req.Context()), t.route+req.URL.RequestURI())
+	call := req.Clone(req.Context())
+	call.Trailer = req.Trailer // whose values come while the body is read
+	resp, err := t.client.send(call, t.route+req.URL.RequestURI())
 	if err == nil {
 		resp.Request = req
 	}
@@ -173,6 +175,9 @@ func route(prefix, target, message string) string {
 }
 
 func (c *Client) callOverHTTP(ctx context.Context, prefix string, call Request) (*http.Response, error) {
+	if _, err := call.checkHead(); err != nil {
+		return nil, err
+	}
 	if call.Path != "" && call.Path[0] != '/' && call.Path[0] != '?' {
 		return nil, protocol.Errorf(protocol.InvalidRequest, "the path must start with /")
 	}
@@ -206,7 +211,10 @@ func (c *Client) send(req *http.Request, target string) (*http.Response, error) 
 	if err != nil {
 		return nil, uncertain(req.Context(), err)
 	}
-	return resp, meshError(resp)
+	if err := meshError(resp); err != nil {
+		return nil, err
+	}
+	return resp, nil
 }
 
 // meshError closes a response that is one.

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"time"
 
@@ -64,7 +65,7 @@ func Ack(ctx context.Context) error {
 	switch {
 	case !ok:
 		return errors.New("the context is not a handler's")
-	case ctx.Err() != nil || in.session.frames.Send(&frames.Frame{ID: in.frame.ID, Kind: frames.Ack}) != nil:
+	case ctx.Err() != nil || in.session.frames.Post(ctx, &frames.Frame{ID: in.frame.ID, Kind: frames.Ack}) != nil:
 		return protocol.Errorf(protocol.RequestGone, "the call has ended")
 	}
 	return nil
@@ -92,6 +93,9 @@ func (c *Client) offer(ctx context.Context, device Device, handle func(context.C
 			return protocol.Errorf(protocol.InvalidRequest, "the handler for %q has a URL, and so needs no app to serve it", h.Message)
 		}
 		serve.Handlers = append(serve.Handlers, frames.Handler{Message: h.Message, Timeout: h.Timeout})
+	}
+	if err := frames.Check(&serve); err != nil {
+		return err
 	}
 	svc := &service{client: c, ctx: ctx, handle: handle}
 	defer svc.handlers.Wait()
@@ -121,9 +125,7 @@ func (svc *service) attach(serve frames.Frame) (registered bool, err error) {
 	}
 	answers := s.open(&serve, svc)
 	defer s.forget(serve.ID, true)
-	if s.frames.Send(&serve) != nil {
-		s.close()
-	}
+	s.post(svc.ctx, &serve)
 	for {
 		if _, err := s.await(svc.ctx, answers); err != nil {
 			return registered, err
@@ -140,8 +142,8 @@ func (svc *service) start(s *session, frame *frames.Frame) {
 	svc.handlers.Go(func() {
 		defer cancel()
 		if err := svc.run(context.WithValue(ctx, incomingKey{}, in), in); err != nil {
-			failure := protocol.Errorf(protocol.HandlerFailed, "%s", protocol.Clip(err.Error(), 512))
-			_ = s.frames.Send(&frames.Frame{ID: frame.ID, Kind: frames.Answer, Error: failure}) // the end of the connection fails it too
+			failure := protocol.Errorf(protocol.HandlerFailed, "%s", strings.ToValidUTF8(protocol.Clip(err.Error(), 512), "?"))
+			_ = s.frames.Post(ctx, &frames.Frame{ID: frame.ID, Kind: frames.Answer, Error: failure}) // the end of the connection fails it too
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

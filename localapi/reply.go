@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -24,7 +25,7 @@ func (in *incoming) answer(ctx context.Context, resp *Response) error {
 	if err != nil {
 		return err
 	}
-	return in.session.frames.Send(&frames.Frame{ID: in.frame.ID, Kind: frames.Answer, Status: resp.Status, Header: header, Body: resp.Body})
+	return in.session.frames.Post(ctx, &frames.Frame{ID: in.frame.ID, Kind: frames.Answer, Status: resp.Status, Header: header, Body: resp.Body})
 }
 
 // reply streams an answer over HTTP.
@@ -100,6 +101,7 @@ func (w *responseWriter) WriteHeader(status int) {
 		_ = Ack(w.ctx) // if the call has ended, the context says so
 	case status >= http.StatusOK && w.head.Status == 0:
 		w.head = Response{Status: status, Header: w.header.Clone()}
+		maps.DeleteFunc(w.head.Header, func(name string, _ []string) bool { return strings.HasPrefix(name, http.TrailerPrefix) })
 	}
 }
 
@@ -154,16 +156,29 @@ func (w *responseWriter) trailerNames() (names []string) {
 	return names
 }
 
+// trailers returns those that were announced, and those that have http.TrailerPrefix.
+func (w *responseWriter) trailers() http.Header {
+	trailers := make(http.Header)
+	for _, name := range w.trailerNames() {
+		trailers[name] = w.header[name]
+	}
+	for name, values := range w.header {
+		if name, is := strings.CutPrefix(name, http.TrailerPrefix); is {
+			trailers[http.CanonicalHeaderKey(name)] = values
+		}
+	}
+	return trailers
+}
+
 func (w *responseWriter) finish() error {
-	if w.WriteHeader(http.StatusOK); w.pipe == nil && w.header["Trailer"] == nil {
+	trailers := w.trailers()
+	if w.WriteHeader(http.StatusOK); w.pipe == nil && len(trailers) == 0 {
 		return w.in.answer(w.ctx, &w.head)
 	}
 	w.Flush()
 	// net/http reads the names of the trailers before the body, so a write that it has taken shows that it is past them.
 	if _, err := w.pipe.Write(nil); err == nil && w.trailer != nil {
-		for _, name := range w.trailerNames() {
-			w.trailer[name] = w.header[name]
-		}
+		maps.Copy(w.trailer, trailers)
 	}
 	return w.end(nil)
 }

@@ -89,6 +89,7 @@ func (s *session) close() {
 
 func (s *session) read() {
 	defer close(s.ended)
+	defer s.frames.Stop()
 	defer s.socket.Close()
 	for {
 		frame, err := s.frames.Receive()
@@ -126,6 +127,13 @@ func (s *session) open(frame *frames.Frame, serving *service) <-chan *frames.Fra
 	return answers
 }
 
+// post sends a frame. If that fails, await says why.
+func (s *session) post(ctx context.Context, frame *frames.Frame) {
+	if s.frames.Post(ctx, frame) != nil && ctx.Err() == nil {
+		s.close()
+	}
+}
+
 // forget tells the sidecar too, if that may still be at work on it.
 func (s *session) forget(id uint64, cancel bool) {
 	s.mu.Lock()
@@ -133,7 +141,7 @@ func (s *session) forget(id uint64, cancel bool) {
 	delete(s.serving, id)
 	s.mu.Unlock()
 	if cancel {
-		_ = s.frames.Send(&frames.Frame{ID: id, Kind: frames.Cancel}) // the end of the connection cancels as well
+		s.frames.PostNow(&frames.Frame{ID: id, Kind: frames.Cancel})
 	}
 }
 
@@ -164,9 +172,7 @@ func (c *Client) exchange(ctx context.Context, call *frames.Frame) (answer *fram
 		return nil, nil, err
 	}
 	answers := s.open(call, nil)
-	if s.frames.Send(call) != nil {
-		s.close()
-	}
+	s.post(ctx, call)
 	answer, err = s.await(ctx, answers)
 	done = func() { s.forget(call.ID, answer == nil || answer.More != "") }
 	if err != nil {

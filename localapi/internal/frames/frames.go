@@ -3,6 +3,8 @@ package frames
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"io"
 	"runtime"
 	"sync"
@@ -63,10 +65,20 @@ type Handler struct {
 	Timeout protocol.Duration `cbor:"2,keyasint,omitempty"` // in nanoseconds
 }
 
+// Check refuses a frame over which the peer would end the connection.
+func Check(frame *Frame) error {
+	var wire bytes.Buffer
+	protocol.MarshalTo(&wire, frame)
+	_, err := NewConn(&wire, nil).Receive()
+	return err
+}
+
 // Conn carries frames. One goroutine may Receive while any number Send.
 type Conn struct {
 	in  *protocol.FrameReader
 	out io.Writer
+
+	writer sync.WaitGroup
 
 	mu       sync.Mutex
 	drained  sync.Cond
@@ -113,15 +125,74 @@ func (c *Conn) Send(frame *Frame) error {
 	c.mu.Unlock()
 	runtime.Gosched() // senders that are ready to run join this write
 	c.mu.Lock()
+	c.flush()
+	return c.err
+}
+
+// Post is Send for one who may not be held past ctx by a peer that has stopped reading. It never writes itself, so it
+// reports only the fault of an earlier write.
+func (c *Conn) Post(ctx context.Context, frame *Frame) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.gathered.Len() > maxBacklog {
+		defer context.AfterFunc(ctx, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.drained.Broadcast()
+		})()
+	}
+	for c.gathered.Len() > maxBacklog && c.err == nil {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		c.drained.Wait()
+	}
+	c.enqueue(frame)
+	return c.err
+}
+
+// PostNow is Post with no regard to the backlog, for a tiny frame that must not be lost.
+func (c *Conn) PostNow(frame *Frame) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.enqueue(frame)
+}
+
+// Stop refuses further frames, and waits for the writes of Post. Close the socket first.
+func (c *Conn) Stop() {
+	c.mu.Lock()
+	c.err = cmp.Or(c.err, io.ErrClosedPipe)
+	c.drained.Broadcast()
+	c.mu.Unlock()
+	c.writer.Wait()
+}
+
+func (c *Conn) enqueue(frame *Frame) {
+	if c.err != nil {
+		return
+	}
+	if protocol.MarshalTo(&c.gathered, frame); c.flushing {
+		return
+	}
+	c.flushing = true
+	c.writer.Go(func() {
+		runtime.Gosched() // as in Send
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.flush()
+	})
+}
+
+// flush is called with the lock, and lets go of it for each write.
+func (c *Conn) flush() {
 	for c.gathered.Len() > 0 && c.err == nil {
 		c.spare.Reset()
 		c.gathered, c.spare = c.spare, c.gathered
 		c.mu.Unlock()
 		_, err := c.out.Write(c.spare.Bytes())
 		c.mu.Lock()
-		c.err = err
+		c.err = cmp.Or(c.err, err)
 		c.drained.Broadcast()
 	}
 	c.flushing = false
-	return c.err
 }

@@ -141,10 +141,11 @@ func (s *commandServer) execute(req *http.Request, output *os.File) error {
 	command.SysProcAttr, command.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, farewell
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGTERM) }
 	command.Env = append(os.Environ(), "QMESH_METHOD="+req.Method, "QMESH_PATH="+req.RequestURI)
-	for name := range req.Header {
-		if strings.HasPrefix(name, "Qmesh-") {
-			command.Env = append(command.Env, strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"="+req.Header.Get(name))
-		}
+	// Each is set even if it is empty, so that the command never takes an inherited value for the caller's.
+	for _, name := range []string{
+		localapi.HeaderFrom, localapi.HeaderApp, localapi.HeaderRole, localapi.HeaderDevice, localapi.HeaderMessage, localapi.HeaderRequestID,
+	} {
+		command.Env = append(command.Env, strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"="+req.Header.Get(name))
 	}
 	return command.Run()
 }
