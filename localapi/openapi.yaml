@@ -1,1 +1,720 @@
 openapi: 3.0.3
+info:
+  title: qmesh local and admin API
+  version: "1"
+  description: >-
+    HTTP/1.1 on a sidecar's Unix socket. "Privileged" means root or the sidecar's own user, and nobody on the container
+    socket. The routes under /v1/admin are privileged, and are also on the broker's admin socket.
+servers:
+  - url: http://qmesh
+security:
+  - {}
+  - login: []
+paths:
+  /v1/to/{target}/{message}:
+    parameters:
+      - {$ref: "#/components/parameters/target"}
+      - {$ref: "#/components/parameters/message"}
+    post: &call
+      summary: Make a call. Method, path, query, headers, body and trailers arrive as sent.
+      parameters:
+        - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/timeout"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        default:
+          description: The handler's answer, with Qmesh-From and Qmesh-Device; or, with Qmesh-Error, an Error.
+          content: {"*/*": {}}
+    get: *call
+    put: *call
+    patch: *call
+    delete: *call
+    head: *call
+    options: *call
+  /v1/to/{target}/{message}/{path}:
+    parameters:
+      - {$ref: "#/components/parameters/target"}
+      - {$ref: "#/components/parameters/message"}
+      - {$ref: "#/components/parameters/path"}
+    post: *call
+    get: *call
+    put: *call
+    patch: *call
+    delete: *call
+    head: *call
+    options: *call
+  /v1/all/{target}/{message}:
+    parameters:
+      - {$ref: "#/components/parameters/target"}
+      - {$ref: "#/components/parameters/message"}
+    post: &fanOut
+      summary: Make the call to every device of a type. The target is @TYPE.
+      parameters:
+        - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/timeout"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        "200":
+          description: A Result on a line for each device as it answers, then a Tally.
+          content: {application/x-ndjson: {}}
+        default: {$ref: "#/components/responses/Error"}
+    get: *fanOut
+    put: *fanOut
+    patch: *fanOut
+    delete: *fanOut
+    head: *fanOut
+    options: *fanOut
+  /v1/all/{target}/{message}/{path}:
+    parameters:
+      - {$ref: "#/components/parameters/target"}
+      - {$ref: "#/components/parameters/message"}
+      - {$ref: "#/components/parameters/path"}
+    post: *fanOut
+    get: *fanOut
+    put: *fanOut
+    patch: *fanOut
+    delete: *fanOut
+    head: *fanOut
+    options: *fanOut
+  /v1/tcp/{target}/{message}:
+    parameters:
+      - {$ref: "#/components/parameters/target"}
+      - {$ref: "#/components/parameters/message"}
+    post:
+      summary: Carry raw bytes to and from a tcp:// handler, as two chunked bodies.
+      parameters:
+        - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/timeout"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        "200":
+          description: What the handler sends.
+          content: {"*/*": {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/frames:
+    get:
+      summary: Upgrade to qmesh-frames, which docs/frames.md describes.
+      responses:
+        "101":
+          description: CBOR frames follow.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/frames/bodies/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    get:
+      summary: Fetch, once, the rest of a body that a frame has announced.
+      responses:
+        "200":
+          description: The rest.
+          content: {"*/*": {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/devices:
+    get:
+      summary: List this machine's devices.
+      responses:
+        "200":
+          description: The devices.
+          content: {application/json: {schema: {$ref: "#/components/schemas/DeviceList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/devices/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    put:
+      summary: Register a device, which is kept over restarts.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Device"}}}
+      responses:
+        "200":
+          description: The broker routes to it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Device"}}}
+        "202":
+          description: The broker will route to it on connection.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Device"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Remove a device.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/devices/{name}/next:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    get:
+      summary: Pull the next request for a handler with no url.
+      parameters:
+        - {$ref: "#/components/parameters/wait"}
+      responses:
+        "200":
+          description: Its headers and body, with Qmesh-Method, Qmesh-Path and Qmesh-Request-Id.
+          content: {"*/*": {}}
+        "204":
+          description: None has come.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/requests/{id}/ack:
+    parameters:
+      - {$ref: "#/components/parameters/id"}
+    post:
+      summary: Gain time for a pulled request.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/requests/{id}/reply:
+    parameters:
+      - {$ref: "#/components/parameters/id"}
+    post:
+      summary: Answer a pulled request with these headers and this body.
+      parameters:
+        - {$ref: "#/components/parameters/status"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/mesh/devices:
+    get:
+      summary: List the devices that this machine may call.
+      parameters:
+        - {$ref: "#/components/parameters/type"}
+      responses:
+        "200":
+          description: The devices.
+          content: {application/json: {schema: {$ref: "#/components/schemas/MeshDeviceList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/events:
+    get:
+      summary: Follow changes of the state, the certificate and devices.
+      responses:
+        "200":
+          description: Server-sent events, with JSON as their data.
+          content: {text/event-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts:
+    post:
+      summary: Create a local account.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewAccount"}}}
+      responses:
+        "200":
+          description: The account.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Account"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/challenge:
+    post:
+      summary: Get the salt and a single-use challenge for a name.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Proof"}}}
+      responses:
+        "200":
+          description: What to sign.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Challenge"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/login:
+    post:
+      summary: Log in with a signed challenge.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Proof"}}}
+      responses:
+        "200":
+          description: The token for Qmesh-Token.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Login"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/password:
+    post:
+      summary: Change a password, which ends the logins.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/PasswordChange"}}}
+      responses:
+        "200":
+          description: The account.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Account"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/logout:
+    post:
+      summary: End the login in Qmesh-Token.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/status:
+    get:
+      summary: Describe the login in Qmesh-Token.
+      responses:
+        "200":
+          description: The account.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Account"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    delete:
+      summary: Remove a local account.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/openapi.yaml:
+    get:
+      summary: Get this document.
+      responses:
+        "200":
+          description: The document.
+          content: {application/yaml: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/status:
+    get:
+      summary: Get the sidecar's status.
+      responses:
+        "200":
+          description: The status.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/health:
+    get:
+      summary: Probe a sidecar, or the broker on its admin socket.
+      responses:
+        "200":
+          description: It is connected, or serving.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
+        "503":
+          description: It is not.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/doctor:
+    get:
+      summary: Diagnose this machine.
+      responses:
+        "200":
+          description: The checks.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Diagnosis"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/up:
+    post:
+      summary: Join a mesh. Privileged.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Up"}}}
+      responses:
+        "200":
+          description: The status.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/self-authorize:
+    post:
+      summary: Redeem an auth token. Privileged.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/SelfAuthorize"}}}
+      responses:
+        "200":
+          description: The status.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/renew:
+    post:
+      summary: Renew the certificate now. Privileged.
+      responses:
+        "200":
+          description: The status.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/reset:
+    post:
+      summary: Forget this machine's identity. Privileged.
+      responses:
+        "200":
+          description: The status.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines:
+    get:
+      summary: List the machines.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/MachineList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    get:
+      summary: Show a machine.
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Revoke a machine and drop its record.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}/approve:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    post:
+      summary: Approve a machine. What is left out stays.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Approval"}}}
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}/roles:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    put:
+      summary: Set a machine's roles.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/RoleAssignment"}}}
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}/revoke:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    post:
+      summary: Revoke a machine, for good.
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/provision-tokens:
+    post:
+      summary: Create a provisioning token.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewProvisionToken"}}}
+      responses:
+        "200":
+          description: The only answer that has the token and its join link.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ProvisionToken"}}}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      summary: List the provisioning tokens.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ProvisionTokenList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/provision-tokens/{id}:
+    parameters:
+      - {$ref: "#/components/parameters/id"}
+    delete:
+      summary: Revoke a token, and its machines that were never let in.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/auth-tokens:
+    post:
+      summary: Create an auth token.
+      responses:
+        "200":
+          description: The token.
+          content: {application/json: {schema: {$ref: "#/components/schemas/AuthToken"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/audit:
+    get:
+      summary: Read the audit log, the oldest event first.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/about"}
+        - {$ref: "#/components/parameters/actor"}
+        - {$ref: "#/components/parameters/since"}
+        - {$ref: "#/components/parameters/until"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/AuditLog"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/backup:
+    get:
+      summary: Take a consistent backup.
+      responses:
+        "200":
+          description: The backup.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+components:
+  securitySchemes:
+    login: {type: apiKey, in: header, name: Qmesh-Token, description: The token of a login to a local account.}
+  responses:
+    Error:
+      description: An error of the mesh itself.
+      headers:
+        Qmesh-Error: {required: true, schema: {$ref: "#/components/schemas/Code"}}
+      content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+  parameters:
+    target: {name: target, in: path, required: true, schema: {type: string}, description: "MACHINE, MACHINE:DEVICE or @TYPE."}
+    message: {name: message, in: path, required: true, schema: {type: string}, description: "The message type, with %2F for a slash."}
+    path: {name: path, in: path, required: true, schema: {type: string}, description: "What follows the handler's prefix. It may have slashes."}
+    name: {name: name, in: path, required: true, schema: {type: string}}
+    id: {name: id, in: path, required: true, schema: {type: string}}
+    machine: {name: machine, in: path, required: true, schema: {type: string}, description: "An ID, a fingerprint or a name."}
+    role: {name: Qmesh-Role, in: header, schema: {type: string}, description: "The role to claim."}
+    timeout: {name: Qmesh-Timeout, in: header, schema: {type: string}, description: "A deadline for the whole call, such as 5s."}
+    status: {name: Qmesh-Status, in: header, schema: {type: integer, minimum: 200, maximum: 599, default: 200}}
+    wait: {name: wait, in: query, schema: {type: string, default: 30s}, description: "At most 1h."}
+    type: {name: type, in: query, schema: {type: string}, description: "Only devices of this type."}
+    limit: {name: limit, in: query, schema: {type: integer, minimum: 1}}
+    after: {name: after, in: query, schema: {type: string}, description: "The next of the page before."}
+    about: {name: machine, in: query, schema: {type: string}, description: "Only events about this machine."}
+    actor: {name: actor, in: query, schema: {type: string}}
+    since: {name: since, in: query, schema: {type: string, format: date-time}}
+    until: {name: until, in: query, schema: {type: string, format: date-time}}
+  schemas:
+    Code:
+      type: string
+      enum: [invalid_request, invalid_target, unauthenticated, invalid_token, not_approved, revoked, not_allowed,
+        device_not_found, device_type_not_found, unknown_message, not_found, conflict, invalid_state, request_gone,
+        too_large, busy, internal, handler_unreachable, handler_failed, unsealed_peer, outcome_unknown,
+        machine_offline, broker_unreachable, timeout]
+    Error:
+      type: object
+      required: [code, message, hint]
+      properties:
+        code: {$ref: "#/components/schemas/Code"}
+        message: {type: string}
+        hint: {type: string}
+    State: {type: string, enum: [unenrolled, connecting, provisioning, pending, connected, revoked]}
+    Health:
+      type: object
+      required: [state]
+      properties:
+        state: {type: string}
+        code: {$ref: "#/components/schemas/Code"}
+        message: {type: string}
+        hint: {type: string}
+    Result:
+      type: object
+      required: [machine, device]
+      properties:
+        machine: {type: string}
+        device: {type: string}
+        status: {type: integer}
+        body: {type: string}
+        body_base64: {type: string, format: byte, description: In place of a body that is not UTF-8.}
+        error: {$ref: "#/components/schemas/Error"}
+    DeviceList:
+      type: object
+      required: [devices]
+      properties:
+        devices: {type: array, items: {$ref: "#/components/schemas/Device"}}
+    Device:
+      type: object
+      required: [type, handlers]
+      properties:
+        name: {type: string}
+        type: {type: string}
+        handlers: {type: array, items: {$ref: "#/components/schemas/Handler"}}
+    MeshDeviceList:
+      type: object
+      required: [devices]
+      properties:
+        devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
+    Account:
+      type: object
+      required: [name, has_password, created_by, trusted]
+      properties:
+        name: {type: string}
+        has_password: {type: boolean}
+        created_by: {type: string}
+        trusted: {type: boolean}
+    NewAccount:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
+        salt: {type: string, format: byte}
+        public_key: {type: string, format: byte}
+    Challenge:
+      type: object
+      required: [challenge, expires_at]
+      properties:
+        salt: {type: string, format: byte}
+        challenge: {type: string, format: byte}
+        expires_at: {type: string, format: date-time}
+    Proof:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
+        challenge: {type: string, format: byte}
+        signature: {type: string, format: byte}
+    Login:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+    PasswordChange:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
+        challenge: {type: string, format: byte}
+        signature: {type: string, format: byte}
+        salt: {type: string, format: byte}
+        public_key: {type: string, format: byte}
+    Status:
+      type: object
+      required: [name, id, state, fingerprint, expires_at, broker, transport, roles, version, last_error]
+      properties:
+        name: {type: string}
+        id: {type: string}
+        state: {$ref: "#/components/schemas/State"}
+        fingerprint: {type: string}
+        expires_at: {type: string, format: date-time, nullable: true}
+        broker: {type: string}
+        transport: {type: string}
+        roles: {type: array, items: {type: string}}
+        admin_until: {type: string, format: date-time, nullable: true}
+        version: {type: string}
+        last_error: {type: string}
+        refused: {type: boolean}
+    Diagnosis:
+      type: object
+      required: [checks]
+      properties:
+        checks: {type: array, items: {$ref: "#/components/schemas/Check"}}
+    Up:
+      type: object
+      required: [join]
+      properties:
+        join: {type: string}
+        provision_token: {type: string}
+        ca_pin: {type: string}
+        auth_token: {type: string}
+    SelfAuthorize:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+    Machine:
+      type: object
+      required: [id, name, fingerprint, status, online, roles, messages, devices, machine_ip, remote_ip, created_at, expires_at, cloned]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        fingerprint: {type: string}
+        status: {type: string, enum: [pending, approved, expired, revoked]}
+        online: {type: boolean}
+        roles: {type: array, items: {type: string}}
+        messages: {type: array, items: {type: string}}
+        devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
+        machine_ip: {type: string}
+        remote_ip: {type: string}
+        created_at: {type: string, format: date-time}
+        expires_at: {type: string, format: date-time}
+        admin_until: {type: string, format: date-time, nullable: true}
+        cloned: {type: boolean}
+        version: {type: string}
+        transport: {type: string}
+    MachineList:
+      type: object
+      required: [machines]
+      properties:
+        machines: {type: array, items: {$ref: "#/components/schemas/Machine"}}
+        next: {type: string}
+    Approval:
+      type: object
+      properties:
+        roles: {type: array, items: {type: string}}
+        messages: {type: array, items: {type: string}}
+        replace: {type: boolean}
+    RoleAssignment:
+      type: object
+      required: [roles]
+      properties:
+        roles: {type: array, items: {type: string}}
+    ProvisionToken:
+      type: object
+      required: [id, note, source, pending, created_at]
+      properties:
+        id: {type: string}
+        token: {type: string}
+        join: {type: string}
+        note: {type: string}
+        source: {type: string}
+        pending: {type: integer}
+        created_at: {type: string, format: date-time}
+    NewProvisionToken:
+      type: object
+      properties:
+        note: {type: string}
+    ProvisionTokenList:
+      type: object
+      required: [tokens]
+      properties:
+        tokens: {type: array, items: {$ref: "#/components/schemas/ProvisionToken"}}
+        next: {type: string}
+    AuthToken:
+      type: object
+      required: [token, expires_at]
+      properties:
+        token: {type: string}
+        expires_at: {type: string, format: date-time}
+    AuditLog:
+      type: object
+      required: [events]
+      properties:
+        events: {type: array, items: {$ref: "#/components/schemas/AuditEvent"}}
+        next: {type: string}
+    Tally:
+      type: object
+      required: [done, answered, failed]
+      properties:
+        done: {type: boolean}
+        answered: {type: integer}
+        failed: {type: integer}
+    Handler:
+      type: object
+      required: [message]
+      properties:
+        message: {type: string}
+        url: {type: string}
+        timeout: {type: string, example: 10m}
+    MeshDevice:
+      type: object
+      required: [name, type, messages]
+      properties:
+        machine: {type: string}
+        name: {type: string}
+        type: {type: string}
+        messages: {type: array, items: {type: string}}
+    Check:
+      type: object
+      required: [name, verdict, detail]
+      properties:
+        name: {type: string}
+        verdict: {type: string, enum: [ok, warn, fail, skip]}
+        detail: {type: string}
+        hint: {type: string}
+    AuditEvent:
+      type: object
+      required: [id, time, actor, action, outcome, count]
+      properties:
+        id: {type: string}
+        time: {type: string, format: date-time}
+        actor: {type: string}
+        actor_id: {type: string}
+        action: {type: string}
+        machine: {type: string}
+        machine_id: {type: string}
+        outcome: {type: string}
+        detail: {type: string}
+        count: {type: integer}
