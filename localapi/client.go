@@ -91,7 +91,7 @@ func (c *Client) Close() error {
 // Call makes a call and reads the whole answer. To stream, use Transport.
 func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 	if len(req.Body) > frames.MaxBody {
-		resp, err := c.callOverHTTP(ctx, "/v1/to/", req)
+		resp, err := c.callOverHTTP(ctx, "/v1/to/", req) //nolint:bodyclose // readRest does
 		if err != nil {
 			return nil, err
 		}
@@ -116,7 +116,7 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 	if answer.More == "" {
 		return resp, nil
 	}
-	rest, err := c.fetch(ctx, answer.More)
+	rest, err := c.fetch(ctx, answer.More) //nolint:bodyclose // readRest does
 	if err == nil {
 		resp.Body, err = readRest(resp.Body, rest.Body)
 	}

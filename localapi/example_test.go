@@ -25,7 +25,6 @@ func ExampleClient_Call() {
 // The code of an error says whether the call may have run.
 func ExampleClient_Call_errors() {
 	client := localapi.Client{Socket: "/nowhere/sidecar.sock"}
-	defer client.Close()
 	switch _, err := client.Call(context.Background(), localapi.Request{Target: "shop-1", Message: "print"}); {
 	case errors.Is(err, protocol.BrokerUnreachable), errors.Is(err, protocol.MachineOffline):
 		fmt.Println("not delivered, so it is safe to try again")

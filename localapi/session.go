@@ -41,7 +41,7 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 		return s, err
 	}
 	header := http.Header{"Connection": {"Upgrade"}, "Upgrade": {frames.Upgrade}}
-	resp, err := c.send((&http.Request{Header: header}).WithContext(ctx), "/v1/frames") //nolint:bodyclose // the session owns it
+	resp, err := c.send((&http.Request{Header: header}).WithContext(ctx), "/v1/frames")
 	if errors.Is(err, protocol.OutcomeUnknown) {
 		err = protocol.Errorf(protocol.BrokerUnreachable, "the sidecar closed the connection") // no call was on it
 	}
