@@ -53,6 +53,8 @@ const (
 	day = 24 * time.Hour
 	// minFrame holds a CSR with a frame around it.
 	minFrame = 2 << 10
+	// minApprovedFrame holds a step of the sealing handshake.
+	minApprovedFrame = 4 << 10
 )
 
 // DefaultConfig returns the settings of a broker with no config.
@@ -112,8 +114,8 @@ func (c Config) Validate() error {
 	if c.MaxUnapprovedMessageSize < minFrame {
 		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minFrame)))
 	}
-	if c.MaxMessageSize < minFrame {
-		check("max_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minFrame)))
+	if c.MaxMessageSize < minApprovedFrame {
+		check("max_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minApprovedFrame)))
 	}
 	if (c.CACertFile == "") != (c.CAKeyFile == "") {
 		check("ca_cert_file", errors.New("set it together with ca_key_file"))

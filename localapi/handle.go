@@ -8,11 +8,11 @@ import (
 	"net/http"
 	"runtime/debug"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi/internal/frames"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
 )
 
 // The pauses between attempts to reach a sidecar that is away.
@@ -76,7 +76,7 @@ type service struct {
 	client   *Client
 	ctx      context.Context
 	handle   func(context.Context, *incoming) error
-	handlers sync.WaitGroup
+	handlers crew.Crew
 }
 
 // incoming is one call to a service.

@@ -25,6 +25,7 @@ const (
 	HeaderPath      = "Qmesh-Path"
 	HeaderStatus    = "Qmesh-Status"
 	HeaderApp       = "Qmesh-App"
+	HeaderUnsealed  = "Qmesh-Unsealed"
 	HeaderToken     = "Qmesh-Token"
 	HeaderError     = "Qmesh-Error"
 )

@@ -69,6 +69,8 @@ type Message struct {
 	MayIdle bool `cbor:"16,keyasint,omitempty"`
 	// RequestID names a call in the logs of every hop.
 	RequestID string `cbor:"17,keyasint,omitempty"`
+	// Handshake marks a request that carries a step of sealing and no call, and the refusal that asks for one.
+	Handshake bool `cbor:"18,keyasint,omitempty"`
 }
 
 // qconnMessage is the part of Message that qconn knows. Decoding into it ignores the other keys whatever they hold.

@@ -49,6 +49,7 @@ func (s *Sidecar) Run(ctx context.Context) error {
 	s.uplink.Drain(grace)
 	settle()
 	s.api.Shutdown()
+	s.callee.Close()
 	return s.close()
 }
 

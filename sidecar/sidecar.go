@@ -48,6 +48,7 @@ type Sidecar struct {
 	own      apps.OwnSockets
 	rules    access.Rules
 	devices  *devices.Table
+	callee   *calls.Callee
 	uplink   *uplink.Uplink
 	events   *events.Hub
 	api      *server.Server
@@ -92,9 +93,9 @@ func (s *Sidecar) open(ctx context.Context) error {
 func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	logger := s.options.Logger
 	s.metrics = metrics.New(s.options.Version)
-	callee := &calls.Callee{Devices: s.devices, Logger: logger, Metrics: s.metrics.Handled, AllowUnsealed: s.config.AllowUnsealed}
+	s.callee = calls.NewCallee(s.devices, logger, s.metrics.Handled, s.config.AllowUnsealed)
 	link.State, link.Logger, link.Version, link.DialTCP = s.state, logger, s.options.Version, s.options.DialTCP
-	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, callee.Serve, s.metrics
+	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, s.callee.Serve, s.metrics
 	if s.uplink, err = uplink.New(link); err != nil {
 		return err
 	}

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi/internal/frames"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
 	"github.com/qmesh/qmesh/protocol/http1"
 )
 
@@ -18,7 +20,7 @@ type frameSession struct {
 	app    App
 	conn   *frames.Conn
 	ctx    context.Context
-	tasks  sync.WaitGroup
+	tasks  crew.Crew
 
 	mu       sync.Mutex
 	open     map[uint64]context.CancelFunc // calls and serves, by the app's ID
@@ -36,19 +38,22 @@ func (s *Server) frames(x *exchange) error {
 	}
 	ctx, cancel := context.WithCancel(s.ctx)
 	f := &frameSession{
-		server: s, app: x.app, conn: frames.NewConn(x.http.Reader(), x.socket), ctx: ctx,
+		server: s, app: x.app, conn: frames.NewConn(x.http.Upgraded()), ctx: ctx,
 		open: make(map[uint64]context.CancelFunc), requests: make(map[uint64]*frameRequest),
 	}
 	if x.app.Login != nil {
 		defer context.AfterFunc(x.app.Login.Context, func() { _ = x.socket.Close() })()
 	}
 	if err := f.read(); errors.Is(err, protocol.InvalidRequest) {
+		_ = x.socket.SetWriteDeadline(time.Now().Add(time.Second)) // the app may not be reading
 		f.fail(0, err)
+		f.conn.Flush()
 	}
 	cancel()
 	_ = x.socket.Close() // which frees whoever waits to send
 	f.tasks.Wait()
 	f.abandonRequests()
+	f.conn.Stop()
 	return nil
 }
 

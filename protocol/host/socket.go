@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -117,9 +118,11 @@ func polls(conn net.Conn, events int16) bool {
 	var seen int16
 	err := withDescriptor(conn, func(fd int) error {
 		set := [1]unix.PollFd{{Fd: int32(fd), Events: events}}
-		_, err := unix.Poll(set[:], 0)
+		var now unix.Timespec
+		// It cannot block, so the scheduler need not hear of it. A fault leaves no event.
+		_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&set)), 1, uintptr(unsafe.Pointer(&now)), 0, 0, 0)
 		seen = set[0].Revents
-		return err
+		return nil
 	})
 	return seen&events != 0 || errors.Is(err, net.ErrClosed)
 }

@@ -13,11 +13,14 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
-	"github.com/qmesh/qmesh/protocol/internal/readbuf"
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 // gatherPatience is how long a small body may take to arrive whole. A slower one is streamed, as it is written.
 const gatherPatience = 25 * time.Millisecond
+
+// maxPiece is the most that a Stream yields at a time.
+const maxPiece = 64 << 10
 
 type framing int
 
@@ -33,7 +36,7 @@ type body struct {
 	framing framing
 	left    int64 // of the body, or of the current chunk
 	inChunk bool
-	buf     readbuf.Buffer
+	buf     rawio.Buffer
 	trailer Header
 
 	mu  sync.Mutex
@@ -117,11 +120,12 @@ func (b *body) Next() ([]byte, error) {
 func (b *body) read() ([]byte, error) {
 	b.conn.sendContinue()
 	if b.framing == chunked && b.left == 0 {
+		b.buf.Release()
 		if err := b.nextChunk(); err != nil {
 			return nil, err
 		}
 	}
-	piece, err := b.buf.Read(b.conn.in, b.left)
+	piece, err := b.readPiece()
 	b.left -= int64(len(piece))
 	switch {
 	case b.framing == sized && b.left == 0:
@@ -130,6 +134,21 @@ func (b *body) read() ([]byte, error) {
 		err = unexpected(err)
 	}
 	return piece, err
+}
+
+// readPiece holds no buffer while it waits, since a stream may be idle for long.
+func (b *body) readPiece() ([]byte, error) {
+	c, limit := b.conn, min(b.left, maxPiece)
+	if !c.Buffered() && c.raw != nil {
+		return c.raw.ReadWhenReady(&b.buf, limit)
+	}
+	if !c.Buffered() {
+		b.buf.Release()
+		if err := c.Await(); err != nil {
+			return nil, err
+		}
+	}
+	return b.buf.Read(c.in, limit)
 }
 
 func (b *body) nextChunk() error {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 const readBuffer = 4 << 10
@@ -26,7 +27,9 @@ func malformed(format string, args ...any) error {
 // Conn is one HTTP/1.1 connection, in either role. One goroutine may read while another writes.
 type Conn struct {
 	socket net.Conn
+	raw    *rawio.Stream // the same, unless it is TLS
 	in     *bufio.Reader
+	out    io.Writer
 
 	// Of the current exchange.
 	oldPeer bool        // it speaks HTTP/1.0
@@ -39,14 +42,19 @@ type Conn struct {
 
 // NewConn wraps a socket, which stays the caller's to close.
 func NewConn(socket net.Conn) *Conn {
-	return &Conn{socket: socket, in: bufio.NewReaderSize(socket, readBuffer)}
+	c := &Conn{socket: socket, raw: rawio.NewStream(socket)}
+	if c.raw != nil {
+		socket = c.raw
+	}
+	c.in, c.out = bufio.NewReaderSize(socket, readBuffer), socket
+	return c
 }
 
 // Reusable reports whether another exchange may follow the last.
 func (c *Conn) Reusable() bool { return !c.closing.Load() && !c.unread.Load() }
 
-// Reader returns what the peer sends, for a protocol that the connection was upgraded to.
-func (c *Conn) Reader() io.Reader { return c.in }
+// Upgraded returns the two directions, for a protocol that the connection has switched to.
+func (c *Conn) Upgraded() (io.Reader, io.Writer) { return c.in, c.out }
 
 // Buffered reports whether bytes have arrived that nothing has asked for yet.
 func (c *Conn) Buffered() bool { return c.in.Buffered() > 0 }

@@ -80,7 +80,7 @@ func (o *outgoing) sendFirst(head *[]byte, data []byte) error {
 	if len(*head) == 0 {
 		return nil
 	}
-	n, err := o.conn.socket.Write(*head)
+	n, err := o.conn.out.Write(*head)
 	o.written = n > 0
 	return err
 }
@@ -90,7 +90,7 @@ func (o *outgoing) piece(data []byte) (err error) {
 	case o.framing == sized && o.left < 0:
 		err = fmt.Errorf("%w: it is longer than it declares", ErrSource)
 	case o.framing != chunked:
-		_, err = o.conn.socket.Write(data)
+		_, err = o.conn.out.Write(data)
 	case len(data) > 0:
 		parts := net.Buffers{appendChunkSize(nil, len(data)), data, []byte("\r\n")}
 		_, err = parts.WriteTo(o.conn.socket)
@@ -101,7 +101,7 @@ func (o *outgoing) piece(data []byte) (err error) {
 func (o *outgoing) finish(trailer Header) (err error) {
 	switch {
 	case o.framing == chunked:
-		_, err = o.conn.socket.Write(append(append([]byte("0\r\n"), trailer...), "\r\n"...))
+		_, err = o.conn.out.Write(append(append([]byte("0\r\n"), trailer...), "\r\n"...))
 	case o.framing == untilEOF:
 		closeWrite(o.conn.socket)
 	case o.left > 0:

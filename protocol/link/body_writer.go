@@ -5,10 +5,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"math"
 	"sync"
 
-	"github.com/qmesh/qmesh/protocol/internal/readbuf"
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 // ErrAborted is what a body gives after its own side has given it up.
@@ -82,25 +81,36 @@ func (w *BodyWriter) Abort() {
 
 // Splice copies a body from one link to another and releases both ends. It calls progress before and after each
 // write, with the number of bytes that are being written and then with 0.
+//
+// Every body is a series of pieces, each after its length. Between two of them it may be idle, and holds no buffer.
 func Splice(to *BodyWriter, from *BodyReader, progress func(writing int)) error {
-	var buf readbuf.Buffer
+	var buf rawio.Buffer
 	defer buf.Release()
 	defer from.Close()
 	defer to.Abort()
-	for {
-		piece, err := buf.Read(from, math.MaxInt64)
-		if len(piece) > 0 {
-			progress(len(piece))
-			if _, err := to.Write(piece); err != nil {
+	var length [4]byte
+	for left := int64(0); ; {
+		held := 0
+		if left == 0 {
+			buf.Release()
+			if _, err := io.ReadFull(from, length[:]); errors.Is(err, io.EOF) {
+				return to.Close()
+			} else if err != nil {
 				return err
 			}
-			progress(0)
+			held, left = copy(buf.Room(rawio.Large), length[:]), int64(binary.BigEndian.Uint32(length[:]))
 		}
-		if errors.Is(err, io.EOF) {
-			return to.Close()
+		room, n, err := buf.Room(int64(held)+left), 0, error(nil)
+		if left > 0 {
+			n, err = from.Read(room[held:])
 		}
-		if err != nil {
+		if left -= int64(n); err != nil && (left > 0 || !errors.Is(err, io.EOF)) {
 			return err
 		}
+		progress(held + n)
+		if _, err := to.Write(room[:held+n]); err != nil {
+			return err
+		}
+		progress(0)
 	}
 }

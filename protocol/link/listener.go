@@ -12,6 +12,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 // acceptPause keeps a listener that is out of descriptors from spinning.
@@ -39,7 +40,7 @@ func (l *Listener) Serve(ctx context.Context, serve func(*Conn)) error {
 	if l.UDP != nil {
 		defer l.UDP.Close()
 		transport := &quic.Transport{
-			Conn:                l.UDP,
+			Conn:                rawio.NewPackets(l.UDP),
 			StatelessResetKey:   (*quic.StatelessResetKey)(&l.ResetKey),
 			VerifySourceAddress: func(net.Addr) bool { return l.handshakes.crowded() },
 			ConnContext:         l.admitQUIC,
@@ -106,7 +107,7 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 			continue
 		}
 		tasks.Go(func() {
-			conn, err := startTCP(ctx, tls.Server(socket, l.TLS), false)
+			conn, err := startTCP(ctx, tls.Server(newBatchingConn(socket), l.TLS), false)
 			switch finish(); {
 			case err != nil:
 			case conn.alpn != protocol.ALPNQmesh:

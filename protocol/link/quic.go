@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/quic-go/quic-go"
+
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 const (
@@ -49,7 +51,7 @@ func DialQUIC(ctx context.Context, address *net.UDPAddr, config *tls.Config, kee
 	if err != nil {
 		return nil, err
 	}
-	transport := &quic.Transport{Conn: socket}
+	transport := &quic.Transport{Conn: rawio.NewPackets(socket)}
 	release := func() {
 		_ = transport.Close()
 		_ = socket.Close()

@@ -1,8 +1,10 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
+	"encoding/binary"
 	"errors"
 	"io"
 	"net"
@@ -18,11 +20,13 @@ const (
 	tcpStreamWindow = 1 << 20
 	// tcpBacklog is how many new streams may wait to be accepted. yamux allocates it for each link.
 	tcpBacklog = 256
+	// tcpRest is the silence after which a stream gives up its receive buffer, which yamux would keep at its largest.
+	tcpRest = 20 * time.Millisecond
 )
 
 // DialTCP runs TLS over socket, which it owns from then on. Success does not mean that the broker took the certificate.
 func DialTCP(ctx context.Context, socket net.Conn, config *tls.Config) (*Conn, error) {
-	return startTCP(ctx, tls.Client(socket, config), true)
+	return startTCP(ctx, tls.Client(newBatchingConn(socket), config), true)
 }
 
 func startTCP(ctx context.Context, conn *tls.Conn, client bool) (*Conn, error) {
@@ -58,6 +62,7 @@ type tcpCarrier struct {
 	client  bool
 	ready   chan struct{} // closed once the first stream is taken, so that accept cannot take it for a body
 	readErr atomic.Pointer[error]
+	bodyDue bool // the last write was the header of a data frame
 
 	mu      sync.Mutex
 	closed  bool
@@ -77,7 +82,18 @@ func (s tcpSocket) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (s tcpSocket) Write(p []byte) (int, error) { return s.conn.Write(p) }
+// Write sends a data frame's header together with its body, which yamux writes next. Only its one sender calls it.
+func (s tcpSocket) Write(p []byte) (int, error) {
+	const headerSize, typeAt, typeData, lengthAt = 12, 1, 0, 8 // from yamux's specification
+	below := s.conn.NetConn().(*batchingConn)
+	below.hold()
+	n, err := s.conn.Write(p)
+	s.bodyDue = !s.bodyDue && len(p) == headerSize && p[typeAt] == typeData && binary.BigEndian.Uint32(p[lengthAt:]) > 0
+	if s.bodyDue && err == nil {
+		return n, nil
+	}
+	return n, cmp.Or(err, below.flush())
+}
 
 // Close skips TLS's closing alert, which can block for seconds on a dead path.
 func (s tcpSocket) Close() error { return s.conn.NetConn().Close() }
@@ -130,7 +146,8 @@ type tcpStream struct {
 	carrier *tcpCarrier
 
 	aborted atomic.Bool
-	busy    sync.Mutex // held during a Read or Write, since yamux takes one of each at a time
+	busy    sync.Mutex  // held during a Read or Write, since yamux takes one of each at a time
+	rest    *time.Timer // guarded by busy
 }
 
 func (s *tcpStream) Read(p []byte) (int, error) {
@@ -140,6 +157,11 @@ func (s *tcpStream) Read(p []byte) (int, error) {
 		return 0, ErrAborted
 	}
 	n, err := s.Stream.Read(p)
+	if s.rest == nil {
+		s.rest = time.AfterFunc(tcpRest, s.Shrink)
+	} else {
+		s.rest.Reset(tcpRest)
+	}
 	if errors.Is(err, io.EOF) && s.carrier.session.IsClosed() {
 		err = io.ErrUnexpectedEOF
 	}

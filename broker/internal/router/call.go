@@ -21,6 +21,7 @@ type call struct {
 	callerID, calleeID uint64
 
 	device, message, role, requestID string
+	handshake                        bool // it is not counted as a call
 	heldBytes                        int
 	began                            time.Duration // since the router's epoch
 
@@ -172,15 +173,17 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 		return
 	}
 	answer := c.reply(protocol.ActionResponse)
-	answer.Payload, answer.Enveloped = m.Payload, m.Enveloped
+	answer.Payload, answer.Enveloped, answer.Handshake = m.Payload, m.Enveloped, m.Handshake
 	answer.Error, answer.Code, answer.Hint, answer.Undelivered = m.Error, m.Code, m.Hint, m.Undelivered && !c.answered
 	if err := r.checkSize(c.caller, answer); err != nil {
 		r.end(c, err)
 		return
 	}
-	if failure == nil {
+	switch {
+	case c.answered, failure == nil && c.handshake, m.Handshake:
+	case failure == nil:
 		r.config.Metrics.Answered(time.Since(r.epoch) - c.began)
-	} else if !c.answered {
+	default:
 		r.config.Metrics.Failed(failure)
 	}
 	c.answered = true

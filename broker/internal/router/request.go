@@ -120,7 +120,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	delivery := &protocol.Message{
 		ID: callee.lastID, Action: protocol.ActionRequest, Type: m.Type, Payload: m.Payload,
 		Target: protocol.Target{Machine: machine.Name, Device: to.device}, From: protocol.Target{Machine: sender.Name},
-		Enveloped: m.Enveloped, Peer: sender.ID, RequestID: m.RequestID,
+		Enveloped: m.Enveloped, Handshake: m.Handshake, Peer: sender.ID, RequestID: m.RequestID,
 	}
 	if !callee.conn.IsQconn() {
 		delivery.Role = m.Role
@@ -130,7 +130,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	}
 	c := &call{
 		caller: caller, callerID: m.ID, callee: callee, calleeID: delivery.ID,
-		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID,
+		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID, handshake: m.Handshake,
 	}
 	if len(m.Payload) > modestPayload {
 		c.heldBytes = len(m.Payload)

@@ -42,6 +42,7 @@ func (p Program[C]) serve(source config.Source) int {
 	running, ended := context.WithCancel(context.Background())
 	var tasks sync.WaitGroup
 	tasks.Go(func() { supervise(running, r.service, ctx.Done()) })
+	tasks.Go(func() { tuneRuntime(running) })
 	tasks.Go(func() { r.reloadOn(ctx, hangups) })
 	err := r.service.Run(ctx)
 	stop()

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
 )
 
 const (
@@ -78,7 +79,7 @@ type Conn struct {
 	in  *protocol.FrameReader
 	out io.Writer
 
-	writer sync.WaitGroup
+	writer crew.Crew
 
 	mu       sync.Mutex
 	drained  sync.Cond
@@ -108,29 +109,19 @@ func (c *Conn) Receive() (*Frame, error) {
 	return &frame, err
 }
 
-// Send blocks while the peer is far behind. Whoever finds no write in progress writes for all who come meanwhile.
-func (c *Conn) Send(frame *Frame) error {
+// Send queues a frame, and blocks while the peer is far behind. It reports only the fault of an earlier write.
+func (c *Conn) Send(frame *Frame) error { return c.Post(context.Background(), frame) }
+
+// Flush returns when all that is queued has been written, or cannot be.
+func (c *Conn) Flush() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.gathered.Len() > maxBacklog && c.err == nil {
+	for c.flushing && c.err == nil {
 		c.drained.Wait()
 	}
-	if c.err != nil {
-		return c.err
-	}
-	if protocol.MarshalTo(&c.gathered, frame); c.flushing {
-		return nil
-	}
-	c.flushing = true
-	c.mu.Unlock()
-	runtime.Gosched() // senders that are ready to run join this write
-	c.mu.Lock()
-	c.flush()
-	return c.err
 }
 
-// Post is Send for one who may not be held past ctx by a peer that has stopped reading. It never writes itself, so it
-// reports only the fault of an earlier write.
+// Post is Send for one who may not be held past ctx by a peer that has stopped reading.
 func (c *Conn) Post(ctx context.Context, frame *Frame) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -158,7 +149,7 @@ func (c *Conn) PostNow(frame *Frame) {
 	c.enqueue(frame)
 }
 
-// Stop refuses further frames, and waits for the writes of Post. Close the socket first.
+// Stop refuses further frames, and waits for the write in progress. Close the socket first.
 func (c *Conn) Stop() {
 	c.mu.Lock()
 	c.err = cmp.Or(c.err, io.ErrClosedPipe)
@@ -176,7 +167,7 @@ func (c *Conn) enqueue(frame *Frame) {
 	}
 	c.flushing = true
 	c.writer.Go(func() {
-		runtime.Gosched() // as in Send
+		runtime.Gosched() // senders that are ready to run join this write
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.flush()

@@ -3,72 +3,91 @@ package calls
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/meter"
+	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
-// maxErrorText is how much of a handler's answer a qconn client gets as its error.
-const maxErrorText = 512
-
 // Callee handles the calls that reach this machine.
 type Callee struct {
-	Devices       *devices.Table
-	Logger        *slog.Logger
-	Metrics       *metrics.Calls
-	AllowUnsealed bool
+	devices       *devices.Table
+	logger        *slog.Logger
+	metrics       *metrics.Calls
+	allowUnsealed bool
+
+	keys       seal.Responder
+	complaints rate.Sometimes
+}
+
+// NewCallee returns one that must be closed.
+func NewCallee(table *devices.Table, logger *slog.Logger, counts *metrics.Calls, allowUnsealed bool) *Callee {
+	return &Callee{devices: table, logger: logger, metrics: counts, allowUnsealed: allowUnsealed, complaints: rate.Sometimes{Interval: time.Second}}
+}
+
+// inbound is a call while it is handled.
+type inbound struct {
+	*uplink.Incoming
+	sealed   *seal.Call // nil for a qconn client's
+	began    time.Time
+	answered bool // the handler has given the head of its answer
 }
 
 // Serve delivers one call and sends the answer.
-func (c *Callee) Serve(in *uplink.Incoming) {
-	began, counted := time.Now(), false
-	count := func(err error) {
-		if err != nil && in.Context().Err() != nil {
-			err = meter.ErrCancelled
-		}
-		counted = true
-		if c.Metrics.Count(time.Since(began), err); c.Logger.Enabled(in.Context(), slog.LevelDebug) {
-			c.Logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
-				"message", in.Type, "outcome", meter.Outcome(err))
-		}
+func (c *Callee) Serve(incoming *uplink.Incoming) {
+	if incoming.Handshake {
+		c.shakeHands(incoming)
+		return
 	}
-	err := c.serve(in, func() { count(nil) })
-	if !counted {
-		count(err)
-	}
-	refusal, refused := errors.AsType[undelivered](err)
+	in := &inbound{Incoming: incoming, began: time.Now()}
+	err := c.serve(in)
 	switch {
-	case err == nil || in.Context().Err() != nil:
-	case refused:
-		in.Refuse(refusal.error)
+	case err == nil:
+		return
+	case errors.Is(err, seal.ErrUnknownKeys):
+		refusal := protocol.Refusal(in.ID, errResealed)
+		refusal.Handshake = true
+		in.Respond(refusal)
+		return
+	case in.Context().Err() != nil:
+		err = meter.ErrCancelled
 	default:
-		in.Fail(err)
+		in.fail(err)
+	}
+	if !in.answered {
+		c.count(in, err)
 	}
 }
 
-// serve calls answered when the handler has given the head of its answer.
-func (c *Callee) serve(in *uplink.Incoming, answered func()) error {
-	handler, err := c.Devices.Handler(in.Target.Device, in.Type)
-	if err != nil {
-		return undelivered{err}
+func (c *Callee) count(in *inbound, err error) {
+	if c.metrics.Count(time.Since(in.began), err); c.logger.Enabled(in.Context(), slog.LevelDebug) {
+		c.logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
+			"message", in.Type, "outcome", meter.Outcome(err))
 	}
+}
+
+func (c *Callee) serve(in *inbound) error {
 	req, err := c.open(in)
 	if err != nil {
+		return err
+	}
+	handler, err := c.devices.Handler(in.Target.Device, in.Type)
+	if err != nil {
 		return undelivered{err}
 	}
-	acks := newAcks(in, handler.Timeout)
+	acks := newAcks(in.Incoming, handler.Timeout)
 	defer acks.stop()
 	if req.Stream != nil {
 		req.Stream = &ackingStream{Stream: req.Stream, acks: acks, first: in.Accept}
@@ -82,11 +101,11 @@ func (c *Callee) serve(in *uplink.Incoming, answered func()) error {
 		return err
 	}
 	defer resp.Close()
-	answered()
-	if in.Enveloped {
-		err = answerEnveloped(in, req, resp)
+	in.answered = true
+	if c.count(in, nil); in.sealed != nil {
+		err = in.answerSealed(req, resp)
 	} else {
-		err = answerBare(in, resp, acks)
+		err = in.answerBare(resp, acks)
 	}
 	if err != nil {
 		return protocol.Errorf(protocol.HandlerFailed, "%v", err)
@@ -95,64 +114,41 @@ func (c *Callee) serve(in *uplink.Incoming, answered func()) error {
 }
 
 // open checks a request again, since the machine that sent it may run anything.
-func (c *Callee) open(in *uplink.Incoming) (*http1.Request, error) {
-	var req *http1.Request
+func (c *Callee) open(in *inbound) (req *http1.Request, err error) {
 	switch {
 	case in.Enveloped:
-		head, content, err := envelope.Unpack(in.Payload, source(in.Rest))
-		if err != nil {
-			return nil, protocol.Errorf(protocol.InvalidRequest, "%v", err)
+		if req, err = c.unseal(in); err != nil {
+			return nil, err
 		}
-		req = &http1.Request{Method: head.Method, Target: string(head.Path), Header: head.Header, Upgrade: string(head.Upgrade), Content: content}
-		req.Header = req.Header.Add(localapi.HeaderApp, protocol.Clip(head.App, protocol.MaxMessageLength))
-	case c.AllowUnsealed:
-		header := http1.Header(nil).Add("Content-Length", strconv.Itoa(len(in.Payload)))
+	case c.allowUnsealed:
+		header := http1.Header(nil).Add("Content-Length", strconv.Itoa(len(in.Payload))).Add(localapi.HeaderUnsealed, "true")
 		req = &http1.Request{Method: http.MethodPost, Header: header, Content: http1.Content{Data: in.Payload}}
 	default:
-		return nil, protocol.Errorf(protocol.UnsealedPeer, "%s takes no unsealed calls", in.Target.Machine)
+		return nil, undelivered{protocol.Errorf(protocol.UnsealedPeer, "%s takes no unsealed calls", in.Target.Machine)}
 	}
 	if err := cmp.Or(req.Check(), checkPath(req.Target), protocol.CheckName("request ID", in.RequestID)); err != nil {
-		return nil, protocol.Errorf(protocol.InvalidRequest, "%v", err)
+		return nil, undelivered{protocol.Errorf(protocol.InvalidRequest, "%v", err)}
 	}
 	req.Header = req.Header.Add(localapi.HeaderFrom, in.From.Machine).Add(localapi.HeaderRole, in.Role).
 		Add(localapi.HeaderDevice, in.Target.Device).Add(localapi.HeaderMessage, in.Type).Add(localapi.HeaderRequestID, in.RequestID)
 	return req, nil
 }
 
-func answerEnveloped(in *uplink.Incoming, req *http1.Request, resp *http1.Response) error {
-	head := &envelope.Head{Status: resp.Status, Reason: []byte(resp.Reason), Header: resp.Header.EndToEnd(), Upgrade: []byte(resp.Upgrade)}
-	packed := envelope.Pack(head, resp.Content, in.Session.FramePayload())
-	m := &protocol.Message{Payload: packed.Payload, Enveloped: true}
-	if !packed.NeedsStream() {
-		in.Respond(m)
-		return nil
-	}
-	// A body of unknown length is a stream of events or the like, which may pause for as long as it wants.
-	length, _ := resp.Header.Length()
-	m.MayIdle = resp.Tunnels(req) || length < 0
-	w, err := in.RespondWithBody(m)
-	if err == nil {
-		err = packed.Send(w, nil)
-	}
-	if err == nil && resp.Sent != nil {
-		err = <-resp.Sent
-	}
-	return err
-}
-
-func answerBare(in *uplink.Incoming, resp *http1.Response, acks *acks) error {
-	content := resp.Content
-	if content.Stream != nil {
-		content.Stream = &ackingStream{Stream: content.Stream, acks: acks}
-	}
-	body, err := content.ReadAll(in.Session.FramePayload())
+func (c *Callee) unseal(in *inbound) (*http1.Request, error) {
+	in.sealed = c.keys.Receive(in.Session.MachineID(), sender(in.Incoming), binding(in.Message))
+	head, content, err := envelope.Unpack(in.Payload, source(in.Rest), &in.sealed.Request)
 	switch {
-	case resp.Status >= http.StatusBadRequest:
-		text := strings.TrimSpace(protocol.Clip(string(body), maxErrorText))
-		return fmt.Errorf("handler status %d: %s", resp.Status, cmp.Or(text, http.StatusText(resp.Status)))
+	case errors.Is(err, seal.ErrUnknownKeys):
+		return nil, err
+	case errors.Is(err, seal.ErrReplayed): // the first copy may have run
+		c.complain(in.Incoming, err)
+		return nil, protocol.Errorf(protocol.OutcomeUnknown, "%v", err)
+	case errors.Is(err, seal.ErrBroken):
+		c.complain(in.Incoming, err)
+		return nil, undelivered{errCannotSeal(in.Target.Machine, err)}
 	case err != nil:
-		return err
+		return nil, undelivered{protocol.Errorf(protocol.InvalidRequest, "%v", err)}
 	}
-	in.Respond(&protocol.Message{Payload: body})
-	return nil
+	header := head.Header.Add(localapi.HeaderApp, protocol.Clip(head.App, protocol.MaxMessageLength))
+	return &http1.Request{Method: head.Method, Target: string(head.Path), Header: header, Upgrade: string(head.Upgrade), Content: content}, nil
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/meter"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
@@ -29,6 +30,8 @@ type Caller struct {
 	Metrics       *metrics.Calls
 	DefaultRole   string
 	AllowUnsealed bool
+
+	keys seal.Initiator
 }
 
 // undelivered wraps an error after which no handler has seen the request.
@@ -145,7 +148,7 @@ func (o *outbound) attempt(ctx context.Context, s *uplink.Session, route protoco
 	if route.Qconn {
 		return o.sendBare(ctx, s, m)
 	}
-	return o.sendEnveloped(ctx, s, m)
+	return o.sendSealed(ctx, s, m)
 }
 
 // failure returns the error that a response reports, or nil. The far end chose its code, so one that only this

@@ -9,9 +9,11 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
@@ -20,6 +22,7 @@ import (
 type flight struct {
 	out     *uplink.Outgoing
 	request *http1.Request
+	sealed  *seal.Call
 
 	pumps   sync.WaitGroup
 	sent    chan error // yields when the request's stream has ended
@@ -30,15 +33,31 @@ type flight struct {
 	unwatch func() bool
 }
 
-func (o *outbound) sendEnveloped(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+// sendSealed shakes hands again if the receiver has lost the keys, as it does by a restart.
+func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protocol.Message) (resp *http1.Response, err error) {
+	const attempts = 3
+	for range attempts {
+		var sealed *seal.Call
+		if sealed, err = o.beginSealed(ctx, s, m); err != nil {
+			return nil, err
+		}
+		if resp, err = o.fly(ctx, s, m, sealed); !errors.Is(err, errResealed) {
+			break
+		}
+		o.keys.Forget(sealed)
+	}
+	return resp, err
+}
+
+func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
 	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.Rules.Name(o.App)}
-	packed := envelope.Pack(head, o.Content, s.FramePayload())
+	packed := envelope.Pack(head, o.Content, s.FramePayload(), &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
 	out, err := s.Start(m, packed.NeedsStream())
 	if err != nil {
 		return nil, err
 	}
-	f := &flight{out: out, request: o.Request}
+	f := &flight{out: out, request: o.Request, sealed: sealed}
 	if f.allSent.Store(out.Body == nil); out.Body != nil {
 		f.pump(packed)
 	}
@@ -77,14 +96,17 @@ func (f *flight) await(ctx context.Context) (*http1.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := failure(m, f.out.Accepted()); err != nil {
-		return nil, err
+	if m.Err() != nil {
+		return nil, f.failure(m)
 	}
 	if body != nil {
 		f.unwatch = context.AfterFunc(ctx, func() { f.out.Close(false, context.Cause(ctx)) })
 	}
-	head, content, err := envelope.Unpack(m.Payload, source(body))
-	if err != nil || !m.Enveloped {
+	head, content, err := envelope.Unpack(m.Payload, source(body), &f.sealed.Answer)
+	if errors.Is(err, seal.ErrBroken) || err == nil && head.Failure != nil {
+		return nil, errForgedAnswer
+	}
+	if err != nil {
 		return nil, cmp.Or[error](f.out.Err(), protocol.Errorf(protocol.HandlerFailed, "the answer is malformed or broke off"))
 	}
 	resp := &http1.Response{Status: head.Status, Reason: string(head.Reason), Header: head.Header, Upgrade: string(head.Upgrade), Content: content}
@@ -93,6 +115,24 @@ func (f *flight) await(ctx context.Context) (*http1.Response, error) {
 	}
 	f.allRead.Store(content.Stream == nil)
 	return resp, nil
+}
+
+var errForgedAnswer = protocol.Errorf(protocol.OutcomeUnknown, "the answer's seal does not verify, so it is refused").
+	WithHint("the call may have run; something between the two machines may be tampering")
+
+// failure returns the error that a response reports, with the text that the receiver has sealed.
+func (f *flight) failure(m *protocol.Message) error {
+	if m.Handshake && m.Undelivered && !f.out.Accepted() {
+		return errResealed
+	}
+	if m.Enveloped {
+		head, _, err := envelope.Unpack(m.Payload, nil, &f.sealed.Answer)
+		if err != nil || head.Failure == nil || head.Failure.Code != m.Code {
+			return errForgedAnswer
+		}
+		m.Error, m.Hint = head.Failure.Message, head.Failure.Hint
+	}
+	return failure(m, f.out.Accepted())
 }
 
 // source keeps a missing body a nil interface.
@@ -149,5 +189,6 @@ func (o *outbound) sendBare(ctx context.Context, s *uplink.Session, m *protocol.
 	if err != nil {
 		return nil, err
 	}
-	return &http1.Response{Status: http.StatusOK, Content: http1.Content{Data: reply.Payload}}, nil
+	header := http1.Header(nil).Add(localapi.HeaderUnsealed, "true")
+	return &http1.Response{Status: http.StatusOK, Header: header, Content: http1.Content{Data: reply.Payload}}, nil
 }

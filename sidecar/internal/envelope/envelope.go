@@ -1,9 +1,9 @@
-// Package envelope packs an HTTP message for another sidecar, in a form that the broker passes on unread.
+// Package envelope packs an HTTP message for another sidecar, in a form that the broker cannot read.
 //
 // A message is a series of segments. Each is a flag byte, a length (uvarint) with that many bytes of metadata, and
 // body data. The first one's metadata is the Head in CBOR; a later one's is the trailers. The flag marks the last, so a
 // cut message is never taken for a whole one. The first segment is the frame's payload if it fits there. All others
-// travel on the call's stream, each after its length in 4 bytes.
+// travel on the call's stream, each after its length in 4 bytes. Every segment is sealed.
 package envelope
 
 import (
@@ -39,6 +39,14 @@ type Head struct {
 	Header  http1.Header `cbor:"5,keyasint,omitempty"`
 	Upgrade []byte       `cbor:"6,keyasint,omitempty"`
 	App     string       `cbor:"7,keyasint,omitempty"` // who made the call, as its sidecar names them
+	// Failure takes the place of an answer.
+	Failure *protocol.Error `cbor:"8,keyasint,omitempty"`
+}
+
+// Cipher seals or opens the segments of one message, in place and in order, as seal.Cipher does.
+type Cipher interface {
+	Seal(buf []byte, start int) []byte
+	Open(segment []byte) ([]byte, error)
 }
 
 func appendSegment(out []byte, last bool, meta, data []byte) []byte {

@@ -35,7 +35,7 @@ func (s *onePiece) Trailer() http1.Header { return s.trailer }
 func (s *onePiece) Close()                {}
 
 func pack(t testing.TB, head *Head, content http1.Content, limit int) (payload, stream []byte) {
-	packed, out := Pack(head, content, limit), new(sink)
+	packed, out := Pack(head, content, limit, bare{}), new(sink)
 	if len(packed.Payload) > limit {
 		t.Fatalf("the payload has %d bytes, and the limit is %d", len(packed.Payload), limit)
 	}
@@ -52,7 +52,7 @@ func unpack(payload, stream []byte) (head *Head, body []byte, trailer http1.Head
 	if len(stream) > 0 {
 		source = recording{bytes.NewReader(stream)}
 	}
-	head, content, err := Unpack(payload, source)
+	head, content, err := Unpack(payload, source, bare{})
 	if err == nil {
 		body, err = content.ReadAll(1 << 30)
 	}
@@ -95,7 +95,7 @@ func FuzzUnpack(f *testing.F) {
 		payload, stream := pack(f, &Head{Header: http1.Header(fields)}, http1.Content{Stream: &onePiece{piece: []byte("hi")}}, 2000)
 		f.Add(payload, stream)
 		last := new(sink)
-		if err := writeSegment(last, true, []byte(fields), nil); err != nil {
+		if err := (Packed{cipher: bare{}}).writeSegment(last, true, []byte(fields), nil); err != nil {
 			f.Fatal(err)
 		}
 		f.Add(appendSegment(nil, false, protocol.Marshal(&Head{}), nil), last.Bytes())
@@ -114,3 +114,9 @@ func FuzzUnpack(f *testing.F) {
 		}
 	})
 }
+
+// bare leaves segments as they are, so that a test can reach the parser behind the seal.
+type bare struct{}
+
+func (bare) Seal(buf []byte, _ int) []byte       { return buf }
+func (bare) Open(segment []byte) ([]byte, error) { return segment, nil }

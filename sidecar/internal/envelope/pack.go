@@ -9,6 +9,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/protocol/seal"
 )
 
 // inlineHead is the room beside a small body for ordinary headers, so that they do not push it onto a stream.
@@ -20,17 +21,18 @@ type Packed struct {
 	Payload []byte
 	first   []byte // the first segment, in that case
 	stream  http1.Stream
+	cipher  Cipher
 }
 
 // Pack packs the head and what there is of the body. The frame may carry a payload of at most limit bytes.
-func Pack(head *Head, content http1.Content, limit int) Packed {
+func Pack(head *Head, content http1.Content, limit int, cipher Cipher) Packed {
 	meta := protocol.Marshal(head)
-	segment := make([]byte, 0, 1+binary.MaxVarintLen32+len(meta)+len(content.Data))
-	segment = appendSegment(segment, content.Stream == nil, meta, content.Data)
+	segment := make([]byte, 0, 1+binary.MaxVarintLen32+len(meta)+len(content.Data)+seal.Overhead)
+	segment = cipher.Seal(appendSegment(segment, content.Stream == nil, meta, content.Data), 0)
 	if len(segment) > min(limit, protocol.MaxInline+inlineHead) {
-		return Packed{first: segment, stream: content.Stream}
+		return Packed{first: segment, stream: content.Stream, cipher: cipher}
 	}
-	return Packed{Payload: segment, stream: content.Stream}
+	return Packed{Payload: segment, stream: content.Stream, cipher: cipher}
 }
 
 // NeedsStream reports whether there is more than Payload.
@@ -51,7 +53,7 @@ func (p Packed) Send(w io.WriteCloser, proceed func() bool) error {
 		piece, err := p.stream.Next()
 		switch {
 		case errors.Is(err, io.EOF):
-			if err := writeSegment(w, true, p.stream.Trailer().EndToEnd(), nil); err != nil {
+			if err := p.writeSegment(w, true, p.stream.Trailer().EndToEnd(), nil); err != nil {
 				return err
 			}
 			return w.Close()
@@ -59,7 +61,7 @@ func (p Packed) Send(w io.WriteCloser, proceed func() bool) error {
 			return fmt.Errorf("%w: %w", http1.ErrSource, err)
 		}
 		for part := range slices.Chunk(piece, 2*protocol.MaxInline) {
-			if err := writeSegment(w, false, nil, part); err != nil {
+			if err := p.writeSegment(w, false, nil, part); err != nil {
 				return err
 			}
 		}
@@ -67,10 +69,10 @@ func (p Packed) Send(w io.WriteCloser, proceed func() bool) error {
 	return w.Close()
 }
 
-func writeSegment(w io.Writer, last bool, meta, data []byte) error {
+func (p Packed) writeSegment(w io.Writer, last bool, meta, data []byte) error {
 	buf := buffers.Get().(*[pooledSize]byte)
 	defer buffers.Put(buf)
-	out := appendSegment(buf[:lengthSize], last, meta, data)
+	out := p.cipher.Seal(appendSegment(buf[:lengthSize], last, meta, data), lengthSize)
 	binary.BigEndian.PutUint32(out, uint32(len(out)-lengthSize))
 	_, err := w.Write(out)
 	return err

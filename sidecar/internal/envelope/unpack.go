@@ -18,17 +18,20 @@ type Source interface {
 
 // Unpack opens a message, given its frame's payload and its stream, which may be nil. Headers and trailers come back
 // well-formed and end-to-end, whatever the sender put in.
-func Unpack(payload []byte, source Source) (*Head, http1.Content, error) {
+func Unpack(payload []byte, source Source, cipher Cipher) (*Head, http1.Content, error) {
 	var rest *reader
 	if source != nil {
-		rest = &reader{source: source}
+		rest = &reader{source: source, cipher: cipher}
 	}
+	var err error
 	if len(payload) == 0 && rest != nil {
-		segment, err := rest.segment()
-		if err != nil {
-			return nil, http1.Content{}, err
-		}
-		payload = bytes.Clone(segment)
+		payload, err = rest.segment()
+		payload = bytes.Clone(payload)
+	} else {
+		payload, err = cipher.Open(payload)
+	}
+	if err != nil {
+		return nil, http1.Content{}, err
 	}
 	last, meta, data, err := parseSegment(payload)
 	if err != nil || !last && rest == nil {
@@ -51,6 +54,7 @@ func Unpack(payload []byte, source Source) (*Head, http1.Content, error) {
 // reader is the http1.Stream of the segments after the first. Between two of them it holds no buffer.
 type reader struct {
 	source  Source
+	cipher  Cipher
 	buf     *[pooledSize]byte
 	length  [lengthSize]byte
 	trailer http1.Header
@@ -94,8 +98,10 @@ func (r *reader) segment() ([]byte, error) {
 		r.buf = buffers.Get().(*[pooledSize]byte)
 		segment = r.buf[:size]
 	}
-	_, err := io.ReadFull(r.source, segment)
-	return segment, cut(err)
+	if _, err := io.ReadFull(r.source, segment); err != nil {
+		return nil, cut(err)
+	}
+	return r.cipher.Open(segment)
 }
 
 // finish reads the stream's own end, which follows the last segment. Closing sooner would look like an abort.

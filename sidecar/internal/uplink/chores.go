@@ -57,7 +57,7 @@ func (c *chores) do(ctx context.Context) time.Duration {
 // spareTime bounds a look into blocked UDP, which takes seconds that a short-lived certificate does not have.
 func (c *chores) spareTime() time.Duration {
 	if s := c.session; s.state() != protocol.StateConnected {
-		return pki.RenewalDue(s.leaf).Sub(s.brokerTime()) // an approval may come at any moment
+		return pki.RenewalDue(s.shown.leaf).Sub(s.brokerTime()) // an approval may come at any moment
 	}
 	return c.untilRenewal()
 }
@@ -78,7 +78,7 @@ func (c *chores) untilRenewal() time.Duration {
 	s, leaf := c.session, c.uplink.identity().leaf
 	var wait time.Duration
 	switch due := pki.RenewalDue(leaf); {
-	case !bytes.Equal(leaf.Raw, s.leaf.Raw): // renewed, and not yet moved over
+	case !bytes.Equal(leaf.Raw, s.shown.leaf.Raw): // renewed, and not yet moved over
 	case s.state() == protocol.StateConnected:
 		wait = due.Add(time.Duration(s.jitter * float64(leaf.NotAfter.Sub(due)))).Sub(s.brokerTime())
 	default: // a pending machine may renew only once its certificate has run out
@@ -90,10 +90,10 @@ func (c *chores) untilRenewal() time.Duration {
 // renew gets a new certificate, unless one is stored that no link has shown yet, and moves to a link with it.
 func (c *chores) renew(ctx context.Context) (err error) {
 	u, s := c.uplink, c.session
-	if bytes.Equal(u.identity().leaf.Raw, s.leaf.Raw) {
+	if bytes.Equal(u.identity().leaf.Raw, s.shown.leaf.Raw) {
 		err = u.renewCertificate(ctx, s)
 	}
-	if errors.Is(err, protocol.NotApproved) && s.brokerTime().After(s.leaf.NotAfter) {
+	if errors.Is(err, protocol.NotApproved) && s.brokerTime().After(s.shown.leaf.NotAfter) {
 		// The broker counts on a later certificate whose reply was lost. A new handshake corrects its record.
 		s.conn.Close(link.ReasonDone, "the certificate has run out")
 	}
@@ -130,7 +130,7 @@ func (c *chores) move(ctx context.Context, how search) error {
 func (c *chores) redeemAuthToken(ctx context.Context) {
 	u, s := c.uplink, c.session
 	id, settings := u.snapshot()
-	if settings.AuthToken == "" || settings.AuthToken == c.triedAuthToken || s.brokerTime().After(s.leaf.NotAfter) {
+	if settings.AuthToken == "" || settings.AuthToken == c.triedAuthToken || s.brokerTime().After(s.shown.leaf.NotAfter) {
 		return
 	}
 	c.triedAuthToken = settings.AuthToken

@@ -134,11 +134,7 @@ func (u *Uplink) connect(ctx context.Context, how search) (*Session, error) {
 		},
 		func() (*tls.Certificate, error) { return id.certificate(), nil },
 	)
-	s, err := u.open(ctx, settings.Brokers, config, how)
-	if err == nil {
-		s.leaf = id.leaf
-	}
-	return s, err
+	return u.open(ctx, settings.Brokers, config, how)
 }
 
 // learn stores what a new link has shown: the broker's address, and its list of roots.

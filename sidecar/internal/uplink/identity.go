@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -127,4 +128,16 @@ func (u *Uplink) identity() *identity {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.id
+}
+
+// MachineID returns the ID of this machine. A link that is greeted has shown it.
+func (s *Session) MachineID() string { return s.shown.machine.ID }
+
+// Self returns this machine's side of a sealing handshake, with its latest certificate.
+func (s *Session) Self() seal.Self {
+	id := s.uplink.identity()
+	if id.machine.ID != s.shown.machine.ID { // it was reset, and this link is about to end
+		id = s.shown
+	}
+	return seal.Self{ID: s.shown.machine.ID, Certificate: id.certificate(), Roots: id.roots, Now: s.brokerTime()}
 }

@@ -81,14 +81,4 @@ func (in *Incoming) RespondWithBody(m *protocol.Message) (*link.BodyWriter, erro
 }
 
 // Refuse answers with an error after which no handler has seen the request.
-func (in *Incoming) Refuse(err error) { in.Respond(clipped(protocol.Refusal(in.ID, err))) }
-
-// Fail answers with an error, or says why an answer's stream broke.
-func (in *Incoming) Fail(err error) { in.Respond(clipped(protocol.Failure(in.ID, err))) }
-
-// clipped keeps an error within the smallest frame that a broker may be set to.
-func clipped(m *protocol.Message) *protocol.Message {
-	const most = 600
-	m.Error, m.Hint = protocol.Clip(m.Error, most), protocol.Clip(m.Hint, most)
-	return m
-}
+func (in *Incoming) Refuse(err error) { in.Respond(protocol.Refusal(in.ID, err)) }

@@ -99,6 +99,11 @@ func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes,
 	case len(answer.Routes) == 0:
 		return nil, errors.New("the broker's answer has no route")
 	}
+	for _, route := range answer.Routes { // the seal then binds the call to what is checked here
+		if asked := query.Target; asked.Machine != "" && route.Machine != asked.Machine || asked.Device != "" && route.Device != asked.Device {
+			return nil, protocol.Errorf(protocol.UnsealedPeer, "the broker names another machine or device than %v", asked)
+		}
+	}
 	routes := &Routes{Routes: answer}
 	routes.turn.Store(rand.Uint32())
 	if !query.All {

@@ -2,7 +2,6 @@ package uplink
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"math/rand/v2"
 	"sync"
@@ -10,6 +9,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
@@ -27,7 +27,7 @@ type Session struct {
 	uplink *Uplink
 	conn   *link.Conn
 	broker string
-	leaf   *x509.Certificate // that it showed
+	shown  *identity // whose certificate it showed, unless it provisions
 	jitter float64
 
 	// Set before welcomed is closed.
@@ -39,7 +39,7 @@ type Session struct {
 	retired  chan struct{} // closed when the broker says that it sends no more requests
 	routes   routeCache
 	asking   chan struct{} // bounds the system messages in flight
-	handlers sync.WaitGroup
+	handlers crew.Crew
 
 	// Guarded by the uplink's lock.
 	ready       bool // the broker has been sent the devices
@@ -57,7 +57,7 @@ type Session struct {
 // newSession runs a link until it ends.
 func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
 	s := &Session{
-		uplink: u, conn: conn, broker: broker, jitter: rand.Float64() * maxJitter, greeted: time.Now(),
+		uplink: u, conn: conn, broker: broker, shown: u.identity(), jitter: rand.Float64() * maxJitter, greeted: time.Now(),
 		welcomed: make(chan struct{}), retired: make(chan struct{}), asking: make(chan struct{}, maxAsking),
 		lastID: helloID, outgoing: make(map[uint64]*Outgoing), incoming: make(map[uint64]*Incoming),
 	}

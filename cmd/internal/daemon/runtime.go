@@ -1,0 +1,86 @@
+package daemon
+
+import (
+	"context"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"syscall"
+	"time"
+)
+
+const (
+	tuningPace = 500 * time.Millisecond
+	// The threads double when they are this busy, and halve when half of them would have been enough for a while.
+	busyShare = 0.85
+	calmShare = 0.3
+	calmTicks = 10
+
+	// A daemon at work collects garbage after this much, though its heap is far smaller. A large heap grows by half.
+	workingHeadroom = 12 << 20
+	workingShare    = 0.02
+	leastGrowth     = 50
+	mostGrowth      = 300
+)
+
+// tuneRuntime fits Go's runtime to a relay until ctx ends. GOMAXPROCS and GOGC in the environment outrank it.
+//
+// A call passes through several goroutines that each do little. While a second thread is idle, every handover wakes
+// it, which costs more than the work. So the daemon runs on as few threads as keep up.
+func tuneRuntime(ctx context.Context) {
+	most, threads, calm, growth := runtime.GOMAXPROCS(0), 1, 0, 0
+	ticker := time.NewTicker(tuningPace)
+	defer ticker.Stop()
+	for used, share := processorTime(), 0.0; ; {
+		if os.Getenv("GOMAXPROCS") == "" {
+			runtime.GOMAXPROCS(threads)
+		}
+		if next := heapGrowth(liveHeap(), share); next != growth && os.Getenv("GOGC") == "" {
+			growth = next
+			debug.SetGCPercent(growth)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		now := processorTime()
+		used, share = now, float64(now-used)/float64(tuningPace)
+		threads, calm = nextThreads(threads, most, calm, share)
+	}
+}
+
+// nextThreads takes the processors that were in use over the last tick.
+func nextThreads(threads, most, calm int, share float64) (int, int) {
+	switch {
+	case share > busyShare*float64(threads):
+		return min(2*threads, most), 0
+	case share > calmShare*float64(threads):
+		return threads, 0
+	case calm < calmTicks:
+		return threads, calm + 1
+	}
+	return max(threads/2, 1), 0
+}
+
+// heapGrowth returns the value for GOGC, in steps, since each change stops the world.
+func heapGrowth(live uint64, share float64) int {
+	growth := min(max(int(100*workingHeadroom/max(live, 1)), leastGrowth), mostGrowth) / leastGrowth * leastGrowth
+	if share < workingShare {
+		return min(growth, 100)
+	}
+	return growth
+}
+
+func liveHeap() uint64 {
+	sample := [1]metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(sample[:])
+	return sample[0].Value.Uint64()
+}
+
+func processorTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // it fails only for a wrong argument
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}

@@ -1,0 +1,14 @@
+//go:build !linux
+
+package rawio
+
+import "net"
+
+// Stream is never made on this system.
+type Stream struct{ net.Conn }
+
+// NewStream returns nil.
+func NewStream(net.Conn) *Stream { return nil }
+
+// ReadWhenReady is Buffer.Read.
+func (s *Stream) ReadWhenReady(b *Buffer, limit int64) ([]byte, error) { return b.Read(s, limit) }

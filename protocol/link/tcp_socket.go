@@ -1,0 +1,74 @@
+package link
+
+import (
+	"bytes"
+	"net"
+	"sync"
+
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
+)
+
+var batches = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// batchingConn lies below TLS, which reads and writes one record of 16 KiB at a time, and gives each system call
+// several. An idle one holds next to no memory.
+type batchingConn struct {
+	net.Conn
+
+	raw     *rawio.Stream // nil if Conn is no socket
+	in      rawio.Buffer
+	unread  []byte
+	readErr error
+
+	mu    sync.Mutex
+	batch *bytes.Buffer // set while writes are held back
+}
+
+func newBatchingConn(socket net.Conn) *batchingConn {
+	if raw := rawio.NewStream(socket); raw != nil {
+		return &batchingConn{Conn: raw, raw: raw}
+	}
+	return &batchingConn{Conn: socket}
+}
+
+func (c *batchingConn) Read(p []byte) (int, error) {
+	if c.raw == nil {
+		return c.Conn.Read(p)
+	}
+	if len(c.unread) == 0 && c.readErr == nil {
+		c.unread, c.readErr = c.raw.ReadWhenReady(&c.in, rawio.Large)
+	}
+	n := copy(p, c.unread)
+	if c.unread = c.unread[n:]; n > 0 {
+		return n, nil
+	}
+	return 0, c.readErr
+}
+
+func (c *batchingConn) Write(p []byte) (int, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.batch != nil {
+		return c.batch.Write(p)
+	}
+	return c.Conn.Write(p)
+}
+
+// hold keeps what is written until flush.
+func (c *batchingConn) hold() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.batch == nil {
+		c.batch = batches.Get().(*bytes.Buffer)
+	}
+}
+
+func (c *batchingConn) flush() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, err := c.batch.WriteTo(c.Conn)
+	c.batch.Reset()
+	batches.Put(c.batch)
+	c.batch = nil
+	return err
+}
