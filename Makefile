@@ -18,7 +18,7 @@ ARCHES     ?= amd64 arm64
 DIST       ?= dist
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 946684800)
 
-.PHONY: build run packages test test-race test-system crash soak bounds fuzz lint clean
+.PHONY: build run packages test test-race test-system crash soak bounds bench fuzz lint clean
 
 build:
 	$(BUILD) -o bin/ $(PROGRAMS)
@@ -54,6 +54,10 @@ soak:
 bounds:
 	go test -p 1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/...
 
+# qmesh beside NATS, and beside frp if frps and frpc are on PATH. BENCH takes flags, such as BENCH='-machines 0'.
+bench: build
+	cd cmd/qmesh-bench && CGO_ENABLED=0 go run . $(BENCH)
+
 # Runs each fuzz target for FUZZTIME. Their seed inputs are part of "make test".
 fuzz:
 	for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
@@ -65,6 +69,7 @@ fuzz:
 lint: $(LINTER)
 	go vet ./...
 	$(LINTER) run
+	cd cmd/qmesh-bench && go vet ./... && $(LINTER) run
 
 $(LINTER):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar"
+)
+
+const (
+	// platoon is how many sidecars share a process and a token.
+	platoon = protocol.MaxPendingPerToken
+	// enrolling is how many of them enrol at a time.
+	enrolling     = 16
+	fleetPatience = 10 * time.Minute
+	smallFleet    = 10
+)
+
+// measureFleet runs real sidecars, many to a process, each with a device.
+func measureFleet(l *lab) error {
+	if _, err := l.startRole("app", "http-app", l.path("fleet-app.sock")); err != nil {
+		return err
+	}
+	if err := errors.Join(os.RemoveAll(l.path("app.sock")), os.Symlink(l.path("fleet-app.sock"), l.path("app.sock"))); err != nil {
+		return err
+	}
+	states, err := os.MkdirTemp("/dev/shm", "qmesh-fleet") // the sidecars' disks are not under test
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(states)
+	defer l.stopAll()
+
+	few, _, err := enrolFleet(l, "few", states, smallFleet)
+	if err != nil {
+		return err
+	}
+	empty := few.broker.resident()
+	many, platoons, err := enrolFleet(l, "many", states, l.machines)
+	if err != nil {
+		return err
+	}
+	fmt.Printf("\n%d connected machines: %.0f KB each in the broker\n", l.machines, (many.broker.resident()-empty)/1e3/float64(l.machines-smallFleet))
+
+	many.broker.kill()
+	began := time.Now()
+	if err := errors.Join(many.startBroker(tokensFor(l.machines)), many.awaitOnline(l.machines)); err != nil {
+		return err
+	}
+	fmt.Printf("All are back %.0f s after the broker is killed and restarted; then %.0f KB each\n",
+		time.Since(began).Seconds(), (many.broker.resident()-empty)/1e3/float64(l.machines-smallFleet))
+
+	// The fleet's own heartbeats would take the cores from the calls, so it goes, and stays known.
+	for _, p := range platoons {
+		p.kill()
+	}
+	if err := many.awaitOnline(0); err != nil {
+		return err
+	}
+	w := work{name: "64 callers x 64 B", callers: 64, size: small, paths: []*path{
+		few.httpPath(fmt.Sprint(smallFleet, " machines known")), many.httpPath(fmt.Sprint(l.machines, " machines known")),
+	}}
+	measured, err := interleave(l, w)
+	if err != nil {
+		return err
+	}
+	defer measured.ratio("processor time of a call, many machines known against few", processor, func(v []float64) float64 { return v[0] }, w.paths[1], w.paths[0])
+	return printResults(w, measured)
+}
+
+func tokensFor(machines int) int { return 2 + machines/platoon }
+
+func enrolFleet(l *lab, name, states string, machines int) (m *mesh, platoons []*process, err error) {
+	if m, err = startMesh(l, name, "auto", tokensFor(machines)); err != nil {
+		return nil, nil, err
+	}
+	for first := 0; first < machines; first += platoon {
+		count := min(platoon, machines-first)
+		p, err := l.startRole(fmt.Sprint(name, "-platoon-", first), "fleet",
+			loopback(m.port), token(1+first/platoon), filepath.Join(states, name), strconv.Itoa(first), strconv.Itoa(count))
+		if err != nil {
+			return nil, nil, err
+		}
+		platoons = append(platoons, p)
+		for n := first; n < first+count; n++ {
+			if err := l.await("a machine enrols", fleetPatience, func() error { return m.approve(machineName(n), "handler") }); err != nil {
+				return nil, nil, err
+			}
+		}
+	}
+	return m, platoons, m.awaitOnline(machines)
+}
+
+func machineName(n int) string { return fmt.Sprint("m-", n) }
+
+// awaitOnline waits until so many machines are online, beside the caller and the handler.
+func (m *mesh) awaitOnline(want int) error {
+	return m.lab.await("the machines come online", fleetPatience, func() error {
+		all, err := m.machines()
+		online := -2
+		for _, machine := range all {
+			if machine.Online {
+				online++
+			}
+		}
+		if err == nil && online != want {
+			time.Sleep(2 * time.Second) // listing them all is work for the broker too
+			err = fmt.Errorf("%d of %d are", online, want)
+		}
+		return err
+	})
+}
+
+func runFleet(ctx context.Context, args []string) error {
+	first, badFirst := strconv.Atoi(args[3])
+	count, badCount := strconv.Atoi(args[4])
+	if err := errors.Join(badFirst, badCount); err != nil {
+		return err
+	}
+	var started []*sidecar.Sidecar
+	ended := make(chan error, count)
+	for n := first; n < first+count; n++ {
+		config := sidecar.DefaultConfig()
+		config.Name, config.Broker, config.ProvisionToken = machineName(n), args[:1], args[1]
+		config.StateDir = filepath.Join(args[2], config.Name)
+		config.Socket = filepath.Join(config.StateDir, "s")
+		config.Devices = []sidecar.Device{{Name: "till", Type: "till", Handlers: []sidecar.Handler{{Message: message}}}}
+		s, err := sidecar.New(ctx, config, sidecar.Options{})
+		if err != nil {
+			return err
+		}
+		go func() { ended <- s.Run(ctx) }()
+		for started = append(started, s); len(started) >= enrolling; time.Sleep(time.Millisecond) {
+			if state := started[0].Status().State; state == localapi.Pending || state == localapi.Connected {
+				started = started[1:]
+				break
+			}
+		}
+	}
+	return <-ended
+}
