@@ -49,7 +49,8 @@ func Unmarshal[T any](data []byte) (T, error) {
 // Encode appends m to buf as a frame of the given ALPN.
 func Encode(buf *bytes.Buffer, m *Message, alpn string) error {
 	if alpn != ALPNQconn {
-		return encoder.MarshalToBuffer(m, buf)
+		buf.Write(appendMessage(buf.AvailableBuffer(), m))
+		return nil
 	}
 	return encoder.MarshalToBuffer(&qconnMessage{
 		ID: m.ID, Action: m.Action, Target: m.Target, From: m.From, Type: m.Type, Payload: m.Payload,
@@ -63,6 +64,9 @@ func Decode(frame []byte, alpn string) (*Message, error) {
 		return nil, errors.New("a frame must be a CBOR map")
 	}
 	if alpn != ALPNQconn {
+		if m := readMessage(frame); m != nil {
+			return m, nil
+		}
 		m := new(Message)
 		if err := decoder.Unmarshal(frame, m); err != nil {
 			return nil, fmt.Errorf("decoding a frame: %w", err)

@@ -36,9 +36,11 @@ func (s *Server) tcp(x *exchange) error {
 
 // carry makes a request a call, and passes the answer back.
 func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, message string) error {
-	// An app that closes a raw stream may have left bytes that must still be delivered.
-	x.tunnelling.Store(req.Method == http.MethodConnect)
-	ctx, cancel, call, err := newCall(x.watch(), x.app, req, target, message)
+	watched := x.watch()
+	if req.Method == http.MethodConnect {
+		x.lookout.stop() // an app that closes a raw stream may have left bytes that must still be delivered
+	}
+	ctx, cancel, call, err := newCall(watched, x.app, req, target, message)
 	if err != nil {
 		return err
 	}
@@ -51,7 +53,7 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 		return x.respond(resp)
 	}
 	defer resp.Close()
-	x.tunnelling.Store(true)
+	x.lookout.stop()
 	if x.answered, err = x.http.WriteResponse(x.request, resp); err != nil {
 		return err
 	}

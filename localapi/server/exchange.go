@@ -1,27 +1,15 @@
 package server
 
 import (
-	"context"
 	"errors"
 	"net/http"
 	"net/url"
-	"sync/atomic"
-	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/http1"
 )
-
-// Nothing reads a connection while its request is served, so a hang-up is found by looking. A quick exchange ends
-// before the first look, and costs no goroutine and no system call for it.
-const (
-	firstLook = 25 * time.Millisecond
-	lastLook  = 400 * time.Millisecond
-)
-
-var errHungUp = errors.New("the app hung up")
 
 // exchange is one request and its answer.
 type exchange struct {
@@ -34,38 +22,7 @@ type exchange struct {
 	rest     string    // what follows the route in the request's target, as sent
 	answered bool
 
-	cancel context.CancelCauseFunc
-	look   *time.Timer
-	// tunnelling ends the looks: an app that closes a raw stream may have left bytes that must still be read.
-	tunnelling atomic.Bool
-}
-
-// watch returns a context that ends with the exchange, or when the app hangs up. A route calls it once at most.
-func (x *exchange) watch() context.Context {
-	ctx, cancel := context.WithCancelCause(x.server.ctx)
-	socket, pause := x.socket, firstLook
-	var look *time.Timer
-	armed := make(chan struct{})
-	look = time.AfterFunc(pause, func() {
-		switch <-armed; {
-		case ctx.Err() != nil || x.tunnelling.Load():
-		case host.HungUp(socket):
-			cancel(errHungUp)
-		default:
-			pause = min(2*pause, lastLook)
-			look.Reset(pause)
-		}
-	})
-	close(armed)
-	x.cancel, x.look = cancel, look
-	return ctx
-}
-
-func (x *exchange) stopWatching() {
-	if x.cancel != nil {
-		x.cancel(nil)
-		x.look.Stop()
-	}
+	release func() // of what watch has set up, if anything
 }
 
 func (x *exchange) query() (url.Values, error) {

@@ -43,10 +43,11 @@ type Server struct {
 
 // conn is one connection of an app.
 type conn struct {
-	socket net.Conn
-	http   *http1.Conn
-	app    App
-	idle   atomic.Bool // between two exchanges
+	socket  net.Conn
+	http    *http1.Conn
+	app     App
+	lookout lookout
+	idle    atomic.Bool // between two exchanges
 }
 
 // New returns a server with no listener. Shutdown must follow.
@@ -120,6 +121,9 @@ func (s *Server) leave(c *conn) {
 
 // converse serves one exchange after another.
 func (s *Server) converse(c *conn, serve func(*exchange) error) {
+	c.lookout.ctx, c.lookout.cancel = context.WithCancelCause(s.ctx)
+	c.lookout.socket = c.socket
+	defer c.lookout.cancel(nil)
 	for c.http.Await() == nil {
 		c.idle.Store(false)
 		x := &exchange{conn: c, server: s, app: c.app}

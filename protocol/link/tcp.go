@@ -8,11 +8,14 @@ import (
 	"errors"
 	"io"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/yamux"
+
+	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
 const (
@@ -57,12 +60,13 @@ func startTCP(ctx context.Context, conn *tls.Conn, client bool) (*Conn, error) {
 }
 
 type tcpCarrier struct {
-	conn    *tls.Conn
-	session *yamux.Session
-	client  bool
-	ready   chan struct{} // closed once the first stream is taken, so that accept cannot take it for a body
-	readErr atomic.Pointer[error]
-	bodyDue bool // the last write was the header of a data frame
+	conn      *tls.Conn
+	session   *yamux.Session
+	client    bool
+	ready     chan struct{} // closed once the first stream is taken, so that accept cannot take it for a body
+	readErr   atomic.Pointer[error]
+	unyielded int  // bytes read since the reader last yielded
+	bodyDue   bool // the last write was the header of a data frame
 
 	mu      sync.Mutex
 	closed  bool
@@ -74,8 +78,13 @@ type tcpSocket struct{ *tcpCarrier }
 
 // Read keeps the error, such as a TLS alert, which yamux would report as a plain end.
 func (s tcpSocket) Read(p []byte) (int, error) {
+	// yamux grows a new buffer for each stream to hold whatever it has read. Letting the readers run keeps those small.
+	if s.unyielded >= rawio.Large/2 {
+		s.unyielded = 0
+		runtime.Gosched()
+	}
 	n, err := s.conn.Read(p)
-	if err != nil {
+	if s.unyielded += n; err != nil {
 		kept := err
 		s.readErr.CompareAndSwap(nil, &kept)
 	}

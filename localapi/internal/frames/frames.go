@@ -105,8 +105,7 @@ func (c *Conn) Receive() (*Frame, error) {
 	if err != nil {
 		return nil, err
 	}
-	frame, err := protocol.Unmarshal[Frame](raw)
-	return &frame, err
+	return decode(raw)
 }
 
 // Send queues a frame, and blocks while the peer is far behind. It reports only the fault of an earlier write.
@@ -162,7 +161,7 @@ func (c *Conn) enqueue(frame *Frame) {
 	if c.err != nil {
 		return
 	}
-	if protocol.MarshalTo(&c.gathered, frame); c.flushing {
+	if encode(&c.gathered, frame); c.flushing {
 		return
 	}
 	c.flushing = true

@@ -26,7 +26,8 @@ type Packed struct {
 
 // Pack packs the head and what there is of the body. The frame may carry a payload of at most limit bytes.
 func Pack(head *Head, content http1.Content, limit int, cipher Cipher) Packed {
-	meta := protocol.Marshal(head)
+	var usual [512]byte
+	meta := appendHead(usual[:0], head)
 	segment := make([]byte, 0, 1+binary.MaxVarintLen32+len(meta)+len(content.Data)+seal.Overhead)
 	segment = cipher.Seal(appendSegment(segment, content.Stream == nil, meta, content.Data), 0)
 	if len(segment) > min(limit, protocol.MaxInline+inlineHead) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 
-	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 )
 
@@ -37,7 +36,7 @@ func Unpack(payload []byte, source Source, cipher Cipher) (*Head, http1.Content,
 	if err != nil || !last && rest == nil {
 		return nil, http1.Content{}, errMalformed
 	}
-	head, err := protocol.Unmarshal[Head](meta)
+	head, err := readHead(meta)
 	if err != nil || head.Header.Check() != nil {
 		return nil, http1.Content{}, errMalformed
 	}
