@@ -18,10 +18,10 @@ const (
 	calmTicks = 10
 
 	// A daemon at work collects garbage after this much, though its heap is far smaller. A large heap grows by half.
-	workingHeadroom = 12 << 20
+	workingHeadroom = 18 << 20
 	workingShare    = 0.02
 	leastGrowth     = 50
-	mostGrowth      = 300
+	mostGrowth      = 450
 )
 
 // tuneRuntime fits Go's runtime to a relay until ctx ends. GOMAXPROCS and GOGC in the environment outrank it.
