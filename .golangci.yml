@@ -29,7 +29,9 @@ linters:
         - (*os.File).Close
         - (*go.etcd.io/bbolt.DB).Close
         - (*github.com/quic-go/quic-go.Transport).Close
+        - (*github.com/qmesh/qmesh/localapi.Client).Close
         - os.Remove
+        - os.RemoveAll
     gocritic:
       disabled-checks: [appendAssign]
     misspell:

@@ -3,6 +3,7 @@
 package crew
 
 import (
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -83,4 +84,17 @@ func (c *Crew) Wait() {
 	}
 	c.mu.Unlock()
 	c.all.Wait()
+}
+
+// Gather lets the goroutines that are ready to run add to a batch, for as long as they do. It never waits for one.
+func Gather(size func() int) {
+	const mostYields = 4
+	for before, yields := size(), 0; yields < mostYields; yields++ {
+		runtime.Gosched()
+		after := size()
+		if after == before {
+			return
+		}
+		before = after
+	}
 }

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"context"
 	"io"
-	"runtime"
 	"sync"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
 )
 
 const (
@@ -112,7 +112,7 @@ func (c *Conn) write(ctx context.Context, stream io.Writer) {
 			return
 		case <-o.wake:
 		}
-		runtime.Gosched() // senders that are ready to run join this batch
+		crew.Gather(c.Backlog)
 		o.mu.Lock()
 		batch, o.gathered = o.gathered, batch
 		o.writing = batch.Len()

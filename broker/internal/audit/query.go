@@ -21,7 +21,9 @@ type Filter struct {
 	Since, Until time.Time
 }
 
-func (s Subject) is(name string) bool { return strings.EqualFold(s.Name, name) || s.ID == name }
+func (s Subject) is(name string) bool {
+	return strings.EqualFold(s.Name, name) || s.ID == name || s.Name == "user "+name
+}
 
 func (f Filter) matches(e Event) bool {
 	return (f.Actor == "" || e.Actor.is(f.Actor)) &&

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"io"
-	"runtime"
 	"sync"
 
 	"github.com/qmesh/qmesh/protocol"
@@ -166,11 +165,17 @@ func (c *Conn) enqueue(frame *Frame) {
 	}
 	c.flushing = true
 	c.writer.Go(func() {
-		runtime.Gosched() // senders that are ready to run join this write
+		crew.Gather(c.backlog)
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.flush()
 	})
+}
+
+func (c *Conn) backlog() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.gathered.Len()
 }
 
 // flush is called with the lock, and lets go of it for each write.

@@ -117,9 +117,6 @@ func (t *Table) checkReach(app server.App, d localapi.Device) error {
 		case !app.Privileged && !address.IsLocal():
 			return protocol.Errorf(protocol.NotAllowed, "an unprivileged app may register only loopback addresses and its own Unix sockets").
 				WithHint("have root register the device, or put it into the sidecar's config")
-		case app.Container && address.Scheme == "unix":
-			return protocol.Errorf(protocol.NotAllowed, "an app in a container may not register a Unix socket, since its root can pose as any user").
-				WithHint("pull the calls, or have root on the host register the device")
 		case address.Scheme == "unix" && t.own.Has(&net.UnixAddr{Net: "unix", Name: address.Dial}, nil):
 			return protocol.Errorf(protocol.InvalidRequest, "the handler's url is one of the sidecar's own sockets")
 		}
