@@ -40,7 +40,7 @@ func (l *Listener) Serve(ctx context.Context, serve func(*Conn)) error {
 	if l.UDP != nil {
 		defer l.UDP.Close()
 		transport := &quic.Transport{
-			Conn:                rawio.NewPackets(l.UDP),
+			Conn:                rawio.NewPackets(l.UDP, nil),
 			StatelessResetKey:   (*quic.StatelessResetKey)(&l.ResetKey),
 			VerifySourceAddress: func(net.Addr) bool { return l.handshakes.crowded() },
 			ConnContext:         l.admitQUIC,

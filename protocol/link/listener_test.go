@@ -78,7 +78,7 @@ func newHub(t *testing.T) *hub {
 func (h *hub) dial(ctx context.Context, transport Transport, alpn string) (*Conn, error) {
 	config := &tls.Config{InsecureSkipVerify: true, NextProtos: []string{alpn}}
 	if transport == QUIC {
-		return DialQUIC(ctx, h.UDP.LocalAddr().(*net.UDPAddr), config, h.Keepalive)
+		return DialQUIC(ctx, h.UDP.LocalAddr().(*net.UDPAddr), config, h.Keepalive, nil)
 	}
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", h.TCP.Addr().String())
 	if err != nil {

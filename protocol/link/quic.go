@@ -41,8 +41,9 @@ func quicConfig(keepalive time.Duration) *quic.Config {
 	}
 }
 
-// DialQUIC connects from a UDP socket of its own. Success does not mean that the broker took the certificate.
-func DialQUIC(ctx context.Context, address *net.UDPAddr, config *tls.Config, keepalive time.Duration) (*Conn, error) {
+// DialQUIC connects from a UDP socket of its own. Success does not mean that the broker took the certificate. Heard,
+// unless nil, is told of the first packet that comes back.
+func DialQUIC(ctx context.Context, address *net.UDPAddr, config *tls.Config, keepalive time.Duration, heard func()) (*Conn, error) {
 	network := "udp6"
 	if address.IP.To4() != nil {
 		network = "udp4"
@@ -51,7 +52,7 @@ func DialQUIC(ctx context.Context, address *net.UDPAddr, config *tls.Config, kee
 	if err != nil {
 		return nil, err
 	}
-	transport := &quic.Transport{Conn: rawio.NewPackets(socket)}
+	transport := &quic.Transport{Conn: rawio.NewPackets(socket, heard)}
 	release := func() {
 		_ = transport.Close()
 		_ = socket.Close()
@@ -125,4 +126,10 @@ func IsCertificateRefusal(err error) bool {
 	}
 	alert, ok := errors.AsType[*net.OpError](err)
 	return ok && alert.Op == "remote error"
+}
+
+// IsCrowded reports whether a broker turned a handshake away because it has too many.
+func IsCrowded(err error) bool {
+	refused, ok := errors.AsType[*quic.TransportError](err)
+	return ok && refused.Remote && refused.ErrorCode == quic.ConnectionRefused
 }

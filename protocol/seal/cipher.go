@@ -54,6 +54,7 @@ type Cipher struct {
 	position  uint64
 	stream    cipher.AEAD
 	nonce     [12]byte
+	refusal   error
 }
 
 func newCall(sender, receiver string, b Binding) *Call {
@@ -96,12 +97,16 @@ func (c *Cipher) Seal(buf []byte, start int) []byte {
 	return buf
 }
 
-// Open decrypts a segment in place. After an error the cipher must not be used again.
-func (c *Cipher) Open(segment []byte) ([]byte, error) {
-	if c.call.keys == nil {
-		return c.call.responder.open(c.call, segment)
+// Open decrypts a segment in place. After an error it opens nothing more, so no segment can be skipped.
+func (c *Cipher) Open(segment []byte) (plain []byte, err error) {
+	switch {
+	case c.refusal != nil:
+	case c.call.keys == nil:
+		plain, c.refusal = c.call.responder.open(c.call, segment)
+	default:
+		plain, c.refusal = c.open(c.call.keys, segment)
 	}
-	return c.open(c.call.keys, segment)
+	return plain, c.refusal
 }
 
 func (c *Cipher) open(k *keys, segment []byte) ([]byte, error) {

@@ -69,7 +69,7 @@ func (in *Initiator) add(peer Peer) *outbound {
 	if in.peers == nil {
 		in.peers = make(map[Peer]*outbound)
 	}
-	makeRoom(in.peers)
+	makeRoom(in.peers, peer)
 	in.peers[peer] = &outbound{ready: make(chan struct{})}
 	return in.peers[peer]
 }
@@ -94,8 +94,11 @@ func (in *Initiator) Forget(call *Call) {
 	}
 }
 
-// makeRoom drops a random entry from a full map.
-func makeRoom[V any](peers map[Peer]V) {
+// makeRoom drops a random entry from a full map, unless the newcomer has one already.
+func makeRoom[V any](peers map[Peer]V, newcomer Peer) {
+	if _, known := peers[newcomer]; known {
+		return
+	}
 	for peer := range peers {
 		if len(peers) < maxPeers {
 			return

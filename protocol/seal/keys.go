@@ -13,8 +13,8 @@ const (
 	keySize    = 16
 	idSize     = 16
 
-	// Keys are replaced after so many calls or so long. The first is far below what AES-GCM allows one key for
-	// messages of this size (RFC 8446, section 5.5).
+	// Keys are replaced after so many calls or so long. The first is within what AES-GCM allows one key for
+	// segments of the largest size (RFC 8446, section 5.5).
 	maxCalls = 1 << 20
 	maxAge   = time.Hour
 	// ageSlack lets the responder open what was sealed just in time.

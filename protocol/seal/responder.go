@@ -18,6 +18,8 @@ const (
 	pendingPerPeer = 4
 	pendingLife    = 30 * time.Second
 	maxPending     = 4096
+	// maxFlight bounds what a waiting handshake holds. A flight with a post-quantum key share is under 2 KiB.
+	maxFlight = 16 << 10
 )
 
 // ErrBusy refuses a handshake while too many are in progress.
@@ -44,21 +46,26 @@ type pending struct {
 
 // Respond takes a flight of a peer's handshake, and returns the reply.
 func (r *Responder) Respond(self Self, peer Peer, message []byte) ([]byte, error) {
+	if len(message) > maxFlight {
+		return nil, errors.New("the flight is too large")
+	}
 	in, err := protocol.Unmarshal[flight](message)
 	if err != nil || len(in.Records) == 0 || len(in.ID) > protocol.MaxNameLength {
 		return nil, errors.New("the flight is malformed")
 	}
 	h := r.take(peer, in.ID)
-	if h == nil {
+	first := h == nil
+	if first {
 		if h, err = startHandshake(self, peer, false); err != nil {
 			return nil, err
 		}
 	}
 	out, err := h.step(in.Records)
 	switch {
-	case err == nil && h.done:
+	case err != nil:
+	case !first: // it ends here, whole or not, since holding it again would keep its time of checking for ever
 		err = r.finish(h)
-	case err == nil:
+	default:
 		if err = r.hold(h, in.ID); err == nil {
 			return protocol.Marshal(out), nil
 		}
@@ -132,7 +139,7 @@ func (r *Responder) finish(h *handshake) error {
 	}
 	kept := slices.DeleteFunc(r.peers[h.peer], (*inbound).expired)
 	kept = slices.Delete(kept, 0, max(len(kept)+1-keysPerPeer, 0))
-	makeRoom(r.peers)
+	makeRoom(r.peers, h.peer)
 	r.peers[h.peer] = append(kept, &inbound{keys: k})
 	return nil
 }

@@ -61,7 +61,7 @@ func nextThreads(threads, most, calm int, share float64) (int, int) {
 	case calm < calmTicks:
 		return threads, calm + 1
 	}
-	return max(threads/2, 1), 0
+	return (threads + 1) / 2, 0 // rounded up, since one thread is too few for what leaves three calm
 }
 
 // heapGrowth returns the value for GOGC, in steps, since each change stops the world.

@@ -30,18 +30,19 @@ type Packets struct {
 	buffer  Buffer
 	header  unix.Msghdr
 	vector  unix.Iovec
+	control [controlSize]byte // after a field of whole words, which aligns its headers
 	name    unix.RawSockaddrInet6
-	control [controlSize]byte
 	errno   syscall.Errno
 	unread  []byte // packets of size bytes each, but for the last
 	size    int
 	from    *net.UDPAddr
 	fromRaw unix.RawSockaddrInet6
 	inARow  int
+	heard   func()
 }
 
-// NewPackets returns the socket itself if it is no plain UDP one.
-func NewPackets(socket net.PacketConn) net.PacketConn {
+// NewPackets returns the socket itself if it is no plain UDP one. Heard, unless nil, is told of the first packet.
+func NewPackets(socket net.PacketConn, heard func()) net.PacketConn {
 	conn, ok := socket.(*net.UDPConn)
 	if !ok {
 		return socket
@@ -50,7 +51,7 @@ func NewPackets(socket net.PacketConn) net.PacketConn {
 	if err != nil {
 		return socket
 	}
-	p := &Packets{UDPConn: conn, raw: raw}
+	p := &Packets{UDPConn: conn, raw: raw, heard: heard}
 	p.try = p.tryReceive
 	err = raw.Control(func(fd uintptr) {
 		domain, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_DOMAIN)
@@ -76,6 +77,10 @@ func (p *Packets) ReadBatch(messages []ipv4.Message, _ int) (int, error) {
 		if p.errno != 0 {
 			return 0, &net.OpError{Op: "read", Net: "udp", Source: p.LocalAddr(), Err: os.NewSyscallError("recvmsg", p.errno)}
 		}
+	}
+	if p.heard != nil {
+		p.heard()
+		p.heard = nil
 	}
 	n := 0
 	for ; n < len(messages) && len(p.unread) > 0; n++ {

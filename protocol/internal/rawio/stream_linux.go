@@ -88,7 +88,12 @@ func (s *Stream) Read(p []byte) (int, error) {
 }
 
 // ReadWhenReady reads once, at most limit bytes, and holds no buffer while it waits.
-func (s *Stream) ReadWhenReady(b *Buffer, limit int64) ([]byte, error) { return s.read(nil, b, limit) }
+func (s *Stream) ReadWhenReady(b *Buffer, limit int64) ([]byte, error) {
+	if limit == 0 {
+		return nil, nil
+	}
+	return s.read(nil, b, limit)
+}
 
 func (s *Stream) read(p []byte, b *Buffer, limit int64) ([]byte, error) {
 	t := &s.in

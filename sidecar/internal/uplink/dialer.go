@@ -19,6 +19,9 @@ const (
 	// headStart is that of the preferred transport: several round trips on most paths.
 	headStart = 750 * time.Millisecond
 
+	// longHeadStart follows it where UDP has brought an answer. That broker is slow, and a second handshake would only
+	// make it slower.
+	longHeadStart = 3 * time.Second
 	// A QUIC link that falls silent sooner than this after its handshake is a strike against UDP on this path.
 	soundLink  = 2 * time.Minute
 	maxStrikes = 10
@@ -95,10 +98,11 @@ func (d *dialer) race(ctx context.Context, addresses []netip.AddrPort, config *t
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	results := make(chan result)
-	for i, transport := range transports {
-		for j, address := range addresses {
+	for j, address := range addresses {
+		w := &way{dialer: d, address: address, config: config, heard: make(chan struct{}), failed: make(chan error, 1)}
+		for i, transport := range transports {
 			go func() {
-				conn, err := d.dial(ctx, time.Duration(i)*headStart+time.Duration(j)*addressStagger, transport, address, config)
+				conn, err := w.dial(ctx, time.Duration(i)*headStart+time.Duration(j)*addressStagger, transport)
 				results <- result{conn, err}
 			}()
 		}
@@ -122,22 +126,46 @@ func (d *dialer) race(ctx context.Context, addresses []netip.AddrPort, config *t
 	return winner, nil
 }
 
-func (d *dialer) dial(ctx context.Context, delay time.Duration, transport link.Transport, address netip.AddrPort, config *tls.Config) (*link.Conn, error) {
+// way is one address in a race, on which TCP minds how QUIC fares.
+type way struct {
+	*dialer
+	address netip.AddrPort
+	config  *tls.Config
+	heard   chan struct{} // closed once UDP has brought an answer
+	failed  chan error    // takes QUIC's fault
+}
+
+func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Transport) (*link.Conn, error) {
 	select {
 	case <-time.After(delay):
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if transport == link.QUIC {
-		return link.DialQUIC(ctx, net.UDPAddrFromAddrPort(address), config, d.keepalive)
+		conn, err := link.DialQUIC(ctx, net.UDPAddrFromAddrPort(w.address), w.config, w.keepalive, func() { close(w.heard) })
+		if err != nil {
+			w.failed <- err
+		}
+		return conn, err
+	}
+	if isClosed(w.heard) {
+		select {
+		case err := <-w.failed:
+			if link.IsCrowded(err) {
+				return nil, err
+			}
+		case <-time.After(longHeadStart):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
 	}
 	patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
 	defer cancel()
-	socket, err := d.dialTCP(patience, "tcp", address.String())
+	socket, err := w.dialTCP(patience, "tcp", w.address.String())
 	if err != nil {
 		return nil, err
 	}
-	return link.DialTCP(ctx, socket, config)
+	return link.DialTCP(ctx, socket, w.config)
 }
 
 // open tries the brokers in turn, from the one that last worked, until one says hello.

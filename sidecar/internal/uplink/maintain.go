@@ -13,6 +13,8 @@ import (
 const (
 	// outageCap is the longest pause while the broker cannot be reached. It bounds how late a machine sees its return.
 	outageCap = 10 * time.Second
+	// crowdedCap is the longest while it has too many handshakes. Turning one away is work too.
+	crowdedCap = 25 * time.Second
 	// refusalCap is the longest pause while the broker says no, which a person must mend.
 	refusalCap = time.Minute
 )
@@ -39,6 +41,8 @@ func (u *Uplink) maintain(ctx context.Context) {
 		limit := outageCap
 		if u.heed(err); isRefusal(err) {
 			limit = refusalCap
+		} else if link.IsCrowded(err) {
+			limit = crowdedCap
 		} else if connected {
 			pause = backoff{}
 		}

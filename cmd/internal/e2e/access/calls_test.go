@@ -147,14 +147,16 @@ func TestAQconnClientCallsASidecar(t *testing.T) {
 			http.Error(w, "paper jam", http.StatusConflict)
 			return
 		}
-		_, _ = fmt.Fprintf(w, "%s %s %s", r.Method, r.Header.Get("Qmesh-From"), body)
+		_, _ = fmt.Fprintf(w, "%s %s %s %s", r.Method, r.Header.Get("Qmesh-From"), r.Header.Values("Qmesh-Unsealed"), body)
 	})
 	shop.Offer("front", "printer", "print", app)
 	request := printOn("shop")
 	for _, body := range []string{"", "\x00\xff", strings.Repeat("large", 40_000)} {
 		request.Payload = []byte(body)
-		meshtest.Equal(t, "the answer", string(office.call(request).ok().Payload), "POST office "+body)
+		meshtest.Equal(t, "the answer", string(office.call(request).ok().Payload), "POST office [true] "+body)
 	}
+	sealed := m.Join("till", nil, unsealed).Call("shop/print", "sealed", "Qmesh-Unsealed", "true").OK()
+	meshtest.Equal(t, "a sidecar's call", []string{sealed.Body, sealed.Header.Get("Qmesh-Unsealed")}, []string{"POST till [] sealed", ""})
 	request.Payload = []byte("jam")
 	meshtest.Contains(t, office.call(request).Error, "paper jam")
 	office.call(frame{Target: target{Machine: "shop"}, Type: "scan"}).fails("unknown message type")
@@ -176,6 +178,7 @@ func TestASidecarCallsAQconnClient(t *testing.T) {
 		shop.send(frame{ID: got.ID, Action: actionResponse, Payload: got.Payload})
 		reply := meshtest.Receive(t, "the answer", replies).OK()
 		meshtest.Equal(t, "the answer", []string{reply.Header.Get("Qmesh-From"), reply.Body}, []string{"shop", body})
+		meshtest.Equal(t, "its mark", reply.Header.Get("Qmesh-Unsealed"), "true")
 	}
 	go func() { replies <- office.Call("shop/print", "") }()
 	shop.send(frame{ID: shop.next().ID, Action: actionResponse, Error: "out of paper"})
