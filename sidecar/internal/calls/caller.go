@@ -113,6 +113,11 @@ var errNobodyTookIt = errors.New("no device took the call")
 
 // tryEach moves on only when it is certain that the request was not delivered.
 func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplink.Routes) (*http1.Response, error) {
+	// The seal vouches for the role, so the broker must not pick another. It drops one that a mesh without roles lacks.
+	if o.Role != "" && routes.Role != "" && routes.Role != o.Role {
+		return nil, protocol.Errorf(protocol.UnsealedPeer, "the broker names another role than %q", o.Role).
+			WithHint("nothing was delivered; the broker may be tampering")
+	}
 	all, first := routes.Routes.Routes, routes.Turn()
 	for i := range all {
 		route := all[(first+i)%len(all)]
