@@ -4,6 +4,7 @@ package broker
 import (
 	"cmp"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"io"
 	"log/slog"
@@ -20,7 +21,9 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
@@ -49,6 +52,7 @@ type Broker struct {
 	metrics  *metrics.Metrics
 	registry *registry.Registry
 	router   *router.Router
+	vault    *vault.Vault
 	admin    *admin.Service
 	gateway  *gateway.Gateway
 	listener *link.Listener
@@ -79,6 +83,11 @@ func (b *Broker) open(ctx context.Context) error {
 	if err := store.CheckFormat(ctx, b.store, path); err != nil {
 		return err
 	}
+	unlocked, master, err := b.config.unlock(ctx, b.store, true)
+	if err != nil {
+		return err
+	}
+	b.store = unlocked
 	if err := b.options.Sockets.open(ctx, b.config); err != nil {
 		return err
 	}
@@ -91,8 +100,12 @@ func (b *Broker) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b.assemble(ca, public)
-	b.listener.ResetKey, b.first, err = authority.ResetKey(ctx, b.store)
+	receipts, _, err := authority.Seed(ctx, b.store, "receipt")
+	if err != nil {
+		return err
+	}
+	b.assemble(ca, public, vault.Config{ReceiptKey: ed25519.NewKeyFromSeed(receipts[:]), Escrow: keyring.Private{Receive: master.Derive("escrow")}})
+	b.listener.ResetKey, b.first, err = authority.Seed(ctx, b.store, "reset")
 	return err
 }
 
@@ -108,7 +121,7 @@ func (b *Broker) loadCA(ctx context.Context) (ca *pki.Authority, err error) {
 	return ca, authority.CheckDates(ca, time.Now())
 }
 
-func (b *Broker) assemble(ca *pki.Authority, public string) {
+func (b *Broker) assemble(ca *pki.Authority, public string, keys vault.Config) {
 	config, logger := b.config, b.options.Logger
 	terms := protocol.Welcome{
 		Build:          protocol.ThisBuild(b.options.Version),
@@ -130,12 +143,18 @@ func (b *Broker) assemble(ca *pki.Authority, public string) {
 		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics,
 		RequestTimeout: terms.RequestTimeout, MaxFrame: terms.MaxFrame, MaxUnapproved: terms.MaxUnapproved,
 	})
+	b.vault = vault.New(vault.Config{
+		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: ca.Roots(), ReceiptKey: keys.ReceiptKey, Escrow: keys.Escrow,
+		Online:   func(id string) bool { _, online := b.router.LinkOf(id); return online },
+		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
+	})
 	b.admin = admin.New(admin.Config{
-		Registry: b.registry, Router: b.router, Audit: b.audit, Store: b.store, SpoolFolder: config.StateDir,
-		Join: protocol.Join{Broker: public, Pin: pki.Pin(ca.Roots()[0])},
+		Registry: b.registry, Router: b.router, Vault: b.vault, Audit: b.audit, Store: b.store, SpoolFolder: config.StateDir,
+		MasterKeyFile: config.masterKeyFile(),
+		Join:          protocol.Join{Broker: public, Pin: pki.Pin(ca.Roots()[0])},
 	})
 	b.gateway = gateway.New(gateway.Config{
-		Registry: b.registry, Router: b.router, Admin: b.admin, Audit: b.audit, Logger: logger, Metrics: b.metrics,
+		Registry: b.registry, Router: b.router, Admin: b.admin, Vault: b.vault, Audit: b.audit, Logger: logger, Metrics: b.metrics,
 		Certificate: &authority.Certificate{CA: ca, Hosts: config.hosts(public)},
 		Terms:       terms,
 	})

@@ -1,14 +1,19 @@
 package broker
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/authority"
 	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
@@ -38,8 +43,12 @@ type Config struct {
 	MaxMessageSize           protocol.Size `config:"max_message_size"`
 	MaxUnapprovedMessageSize protocol.Size `config:"max_unapproved_message_size"`
 
-	CACertFile string `config:"ca_cert_file"`
-	CAKeyFile  string `config:"ca_key_file"`
+	CACertFile    string `config:"ca_cert_file"`
+	CAKeyFile     string `config:"ca_key_file"`
+	MasterKeyFile string `config:"master_key_file"`
+
+	LogQuota     protocol.Size `config:"log_quota"`
+	StorageQuota protocol.Size `config:"storage_quota"`
 }
 
 // Role names the message types that its machines may send and handle. A pattern may end in "*".
@@ -55,6 +64,7 @@ const (
 	minFrame = 2 << 10
 	// minApprovedFrame holds a step of the sealing handshake.
 	minApprovedFrame = 4 << 10
+	maxFrame         = 1 << 30
 )
 
 // DefaultConfig returns the settings of a broker with no config.
@@ -75,6 +85,8 @@ func DefaultConfig() Config {
 		ShutdownGrace:            protocol.Duration(25 * time.Second),
 		MaxMessageSize:           10 << 20,
 		MaxUnapprovedMessageSize: 10 << 10,
+		LogQuota:                 256 << 20,
+		StorageQuota:             1 << 30,
 	}
 }
 
@@ -111,11 +123,15 @@ func (c Config) Validate() error {
 	check("temp_auth_lifetime", c.TempAuthLifetime.AtLeast(100*time.Millisecond))
 	check("cleanup_interval", c.CleanupInterval.AtLeast(100*time.Millisecond))
 	check("audit_retention", c.AuditRetention.AtLeast(time.Second))
-	if c.MaxUnapprovedMessageSize < minFrame {
-		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minFrame)))
+	if c.MaxUnapprovedMessageSize < minFrame || c.MaxUnapprovedMessageSize > maxFrame {
+		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v, and at most %v", protocol.Size(minFrame), protocol.Size(maxFrame)))
 	}
-	if c.MaxMessageSize < minApprovedFrame {
-		check("max_message_size", fmt.Errorf("it must be at least %v", protocol.Size(minApprovedFrame)))
+	if c.MaxMessageSize < minApprovedFrame || c.MaxMessageSize > maxFrame {
+		check("max_message_size", fmt.Errorf("it must be at least %v, and at most %v", protocol.Size(minApprovedFrame), protocol.Size(maxFrame)))
+	}
+	if c.MasterKeyFile != "" {
+		_, err := authority.ReadMasterKey(c.MasterKeyFile)
+		faults = append(faults, err)
 	}
 	if (c.CACertFile == "") != (c.CAKeyFile == "") {
 		check("ca_cert_file", errors.New("set it together with ca_key_file"))
@@ -124,6 +140,15 @@ func (c Config) Validate() error {
 		faults = append(faults, err)
 	}
 	return errors.Join(faults...)
+}
+
+// unlock returns the store with its keys under the master key. Only a broker's own start may make that.
+func (c Config) unlock(ctx context.Context, s store.Store, mayMake bool) (store.Store, authority.MasterKey, error) {
+	return authority.Unlock(ctx, s, c.masterKeyFile(), mayMake && c.MasterKeyFile == "", registry.SecretPrefix)
+}
+
+func (c Config) masterKeyFile() string {
+	return cmp.Or(c.MasterKeyFile, filepath.Join(c.StateDir, "master.key"))
 }
 
 func (c Config) roles() []policy.Role {

@@ -28,6 +28,7 @@ func (b *Broker) gauges() metrics.Gauges {
 		ByStatus: census.ByStatus, Cloned: census.Cloned, Online: b.router.Online(), Calls: calls, Backlog: backlog,
 		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
 	}
+	gauges.StoredBytes, gauges.PendingWraps = b.vault.Usage()
 	if own, err := b.gateway.Certificate.Get(); err == nil {
 		gauges.BrokerExpiry = own.Leaf.NotAfter
 	}

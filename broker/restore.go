@@ -41,7 +41,7 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 		return done, err
 	}
 	defer os.Remove(draft)
-	if done.Taken, err = build(ctx, draft, from); err != nil {
+	if done.Taken, err = build(ctx, config, draft, from); err != nil {
 		return done, err
 	}
 	release, err := host.LockDatabase(path)
@@ -65,7 +65,7 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 	return done, host.SyncFolder(path)
 }
 
-func build(ctx context.Context, path string, from io.Reader) (taken time.Time, err error) {
+func build(ctx context.Context, config Config, path string, from io.Reader) (taken time.Time, err error) {
 	s, err := store.OpenBolt(path)
 	if err != nil {
 		return taken, err
@@ -77,7 +77,11 @@ func build(ctx context.Context, path string, from io.Reader) (taken time.Time, e
 	if err := store.CheckFormat(ctx, s, "the backup"); err != nil {
 		return taken, err
 	}
-	records := registry.New(registry.Config{Store: s, Audit: audit.New(s, slog.New(slog.DiscardHandler))})
+	unlocked, _, err := config.unlock(ctx, s, false)
+	if err != nil {
+		return taken, err
+	}
+	records := registry.New(registry.Config{Store: unlocked, Audit: audit.New(s, slog.New(slog.DiscardHandler))})
 	ctx, stop := context.WithCancel(ctx)
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return records.Run(ctx, noObserver{}) })

@@ -67,6 +67,7 @@ func (b *Broker) serve(ctx context.Context) error {
 	if scrapes := b.options.Sockets.metrics; scrapes != nil {
 		g.Go(func() error { return host.ServeHTTP(links, scrapes, b.metrics.Handler()) })
 	}
+	g.Go(func() error { return b.vault.Run(links) })
 	g.Go(func() error { b.cleanUp(ctx); return nil })
 	close(b.ready)
 
@@ -142,7 +143,7 @@ func (b *Broker) cleanUp(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			err := errors.Join(b.registry.CleanUp(ctx), b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
+			err := errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
 			if err != nil && ctx.Err() == nil {
 				b.options.Logger.Error("clean-up failed", "error", err)
 			}

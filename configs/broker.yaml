@@ -2,7 +2,7 @@
 #
 # Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens and log_level;
 # the rest need a restart. A setting can also come from the environment, which outranks this file: QMESH_BROKER_LISTEN.
-# Durations take the units ms, s, m, h and d. Sizes take KiB and MiB.
+# Durations take the units ms, s, m, h and d. Sizes take KiB, MiB and GiB.
 
 # Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.
 #listen: ":4433"
@@ -61,6 +61,14 @@
 # A CA of your own, as PEM files. Without one, the broker makes its CA at the first start.
 #ca_cert_file: ""
 #ca_key_file: ""
+
+# The key under which the broker's other keys are stored: 32 bytes in base64, from "openssl rand -base64 32". Without
+# it a backup is of no use, so keep a copy. Empty means master.key in state_dir, which the first start makes.
+#master_key_file: ""
+
+# The most that one log may take, and that all logs and secrets may. Past either, appends are refused.
+#log_quota: 256MiB
+#storage_quota: 1GiB
 
 # The log goes to standard error, as text or json, from the level debug, info, warn or error up.
 #log_format: text

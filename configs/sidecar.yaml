@@ -56,6 +56,9 @@
 # Whether to exchange calls with qconn clients.
 #allow_unsealed: false
 
+# The most that changes to logs may take while the broker does not have them. Past it, appends are refused.
+#backlog_quota: 256MiB
+
 # Devices besides those from "qmesh device add". A handler without a url waits for an app to pull its calls. For example:
 #
 #   devices:
@@ -74,11 +77,11 @@
 #     - {listen: "127.0.0.1:9100", target: "shop-1:zebra", message: raw, mode: tcp, role: till}
 #forwards:
 
-# Who on this host may call and handle which message types. With no rule, whoever can open the socket may; with any,
-# only root and those that a rule names. For example:
+# Who on this host may call and handle which message types, and use which logs and secrets. With no rule, whoever can
+# open the socket may, but for secrets; with any, only root and those that a rule names. For example:
 #
 #   apps:
-#     - {user: till, call: [print]}
+#     - {user: till, call: [print], logs: [sales], secrets: [card-terminal]}
 #     - {group: lp, handle: ["print*"]}
 #     - {account: backoffice, call: ["*"]}
 #apps:

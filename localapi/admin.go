@@ -16,6 +16,8 @@ type Machine struct {
 	RemoteIP    string       `json:"remote_ip"`
 	CreatedAt   time.Time    `json:"created_at"`
 	ExpiresAt   time.Time    `json:"expires_at"`
+	// Keyring is the fingerprint of its keys for logs and secrets. A qconn client has none.
+	Keyring string `json:"keyring_fingerprint,omitempty"`
 	// AdminUntil is the end of a temporary authorization.
 	AdminUntil *time.Time `json:"admin_until,omitempty"`
 	// Cloned says that a second host has lately shown this machine's key, or one of its old certificates.

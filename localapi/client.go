@@ -194,6 +194,31 @@ func (c *Client) fetch(ctx context.Context, more string) (*http.Response, error)
 	return c.send((&http.Request{}).WithContext(ctx), "/v1/frames/bodies/"+more)
 }
 
+// ask makes a request to the sidecar itself.
+func (c *Client) ask(ctx context.Context, method, target string, body []byte) (*Response, error) {
+	req, err := http.NewRequestWithContext(ctx, method, "", bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	resp, err := c.send(req, target)
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	if body, err = io.ReadAll(resp.Body); err != nil {
+		return nil, uncertain(ctx, err)
+	}
+	return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
+}
+
+func askJSON[T any](ctx context.Context, c *Client, method, target string, body []byte) (answer T, err error) {
+	resp, err := c.ask(ctx, method, target, body)
+	if err == nil {
+		err = json.Unmarshal(resp.Body, &answer)
+	}
+	return answer, err
+}
+
 // send changes req, and sends its target exactly as given.
 func (c *Client) send(req *http.Request, target string) (*http.Response, error) {
 	req.Host, req.URL = "", &url.URL{Scheme: "http", Host: "qmesh"}

@@ -27,6 +27,8 @@ const (
 	HeaderApp       = "Qmesh-App"
 	HeaderUnsealed  = "Qmesh-Unsealed"
 	HeaderToken     = "Qmesh-Token"
+	HeaderVersion   = "Qmesh-Version"
+	HeaderMasterKey = "Qmesh-Master-Key-File"
 	HeaderError     = "Qmesh-Error"
 )
 

@@ -29,6 +29,16 @@ const (
 	// MaxSystemPayload bounds a system message that travels as a stream.
 	MaxSystemPayload = 16 << 20
 
+	// MaxPayload bounds a change's payload, and a secret.
+	MaxPayload = 1 << 20
+	// MaxDeps bounds the changes that one builds on directly.
+	MaxDeps = 256
+	// MaxLogs and MaxSecrets bound those of a mesh.
+	MaxLogs    = 4096
+	MaxSecrets = 16384
+	// MaxFollowedLogs bounds the logs that one machine keeps in sync.
+	MaxFollowedLogs = 256
+
 	// MaxDevices bounds the devices of one machine.
 	MaxDevices = 1024
 	// MaxHandlers bounds the handlers of one device, and the message types that a machine is approved for.

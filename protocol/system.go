@@ -108,6 +108,9 @@ type MachineInfo struct {
 	Devices        []Device `cbor:"3,keyasint,omitzero"`
 	Messages       []string `cbor:"4,keyasint,omitempty"`
 	RequestedRoles []string `cbor:"5,keyasint,omitempty"`
+
+	// For sidecars alone.
+	Card []byte `cbor:"9,keyasint,omitempty"` // a keyring.Card
 }
 
 // AdminChange names a machine by a certificate's fingerprint, with what to give it.

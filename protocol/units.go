@@ -85,16 +85,18 @@ var (
 func ParseSize(text string) (Size, error) {
 	if match := sizeSyntax.FindStringSubmatch(squeeze(text)); match != nil {
 		n, err := strconv.Atoi(match[1])
-		if unit := sizeUnits[match[2]]; err == nil && unit > 0 && n <= math.MaxInt32/unit {
+		if unit := sizeUnits[match[2]]; err == nil && unit > 0 && n <= min(math.MaxInt, 1<<40-1)/unit {
 			return Size(n * unit), nil
 		}
 	}
-	return 0, fmt.Errorf("%.40q is not a size below 2GiB, such as 4096, 10KiB or 10MiB", text)
+	return 0, fmt.Errorf("%.40q is not a size below 1024GiB, such as 4096, 10KiB or 10MiB", text)
 }
 
 // String returns the shortest exact form that ParseSize reads.
 func (s Size) String() string {
 	switch {
+	case s > 0 && s%(1<<30) == 0:
+		return fmt.Sprintf("%dGiB", s>>30)
 	case s > 0 && s%(1<<20) == 0:
 		return fmt.Sprintf("%dMiB", s>>20)
 	case s > 0 && s%(1<<10) == 0:

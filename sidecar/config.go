@@ -37,11 +37,12 @@ type Config struct {
 	Keepalive     protocol.Duration `config:"keepalive"`
 	ShutdownGrace protocol.Duration `config:"shutdown_grace"`
 
-	DefaultRole   string    `config:"default_role"`
-	AllowUnsealed bool      `config:"allow_unsealed"`
-	Devices       []Device  `config:"devices"`
-	Forwards      []Forward `config:"forwards"`
-	Apps          []AppRule `config:"apps"`
+	DefaultRole   string        `config:"default_role"`
+	AllowUnsealed bool          `config:"allow_unsealed"`
+	BacklogQuota  protocol.Size `config:"backlog_quota"`
+	Devices       []Device      `config:"devices"`
+	Forwards      []Forward     `config:"forwards"`
+	Apps          []AppRule     `config:"apps"`
 }
 
 // Device is a device that the config owns.
@@ -70,6 +71,7 @@ func DefaultConfig() Config {
 		Transport:     "auto",
 		Keepalive:     protocol.Duration(10 * time.Second),
 		ShutdownGrace: protocol.Duration(25 * time.Second),
+		BacklogQuota:  256 << 20,
 	}
 }
 

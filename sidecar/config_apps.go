@@ -28,13 +28,16 @@ type Forward struct {
 	Hosts []string `config:"hosts"`
 }
 
-// AppRule gives one Unix user, group or local account the message types that it may call and handle.
+// AppRule gives one Unix user, group or local account the message types that it may call and handle, and the logs and
+// secrets that it may use.
 type AppRule struct {
 	User    string   `config:"user"`
 	Group   string   `config:"group"`
 	Account string   `config:"account"`
 	Call    []string `config:"call"`
 	Handle  []string `config:"handle"`
+	Logs    []string `config:"logs"`
+	Secrets []string `config:"secrets"`
 }
 
 func (c Config) forwards() ([]server.Forward, error) {

@@ -8,6 +8,7 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol/host"
+	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 )
 
 // Ready is closed once Run serves the socket, connected or not.
@@ -43,7 +44,16 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 }
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {
-	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink)); err != nil {
+	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink, s.logTotals)); err != nil {
 		s.options.Logger.Error("cannot serve metrics", "error", err)
 	}
+}
+
+func (s *Sidecar) logTotals() metrics.Logs {
+	totals := metrics.Logs{Appends: s.vault.Appends(), Flushes: s.state.Flushes()}
+	logs, _ := s.vault.List(server.App{Privileged: true}) // a fault of the file fails the watchdog's check
+	for _, log := range logs {
+		totals.Unsent, totals.UnsentBytes, totals.Waiting = totals.Unsent+log.Unsent, totals.UnsentBytes+log.UnsentBytes, totals.Waiting+log.Waiting
+	}
+	return totals
 }

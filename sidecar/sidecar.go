@@ -22,6 +22,7 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/vault"
 )
 
 const stateFile = "sidecar.db"
@@ -51,6 +52,7 @@ type Sidecar struct {
 	callee   *calls.Callee
 	uplink   *uplink.Uplink
 	events   *events.Hub
+	vault    *vault.Vault
 	api      *server.Server
 	forwards forwards
 	metrics  *metrics.Metrics
@@ -96,6 +98,7 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	s.callee = calls.NewCallee(s.devices, logger, s.metrics.Handled, s.config.AllowUnsealed)
 	link.State, link.Logger, link.Version, link.DialTCP = s.state, logger, s.options.Version, s.options.DialTCP
 	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, s.callee.Serve, s.metrics
+	link.News = func(payload []byte) { s.vault.Notice(payload) }
 	if s.uplink, err = uplink.New(link); err != nil {
 		return err
 	}
@@ -104,12 +107,17 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 		return err
 	}
 	s.events, s.devices.Changed = events.New(s.uplink, &s.rules, s.devices.Advertised()), s.devicesChanged
+	s.vault = vault.New(vault.Config{
+		State: s.state, Uplink: s.uplink, Rules: &s.rules, Logger: logger, Backlog: int64(s.config.BacklogQuota),
+		LogChanged: s.events.LogChanged, SecretReady: s.events.SecretReady,
+	})
 	caller := &calls.Caller{
 		Uplink: s.uplink, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
 		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed,
 	}
 	s.api = server.New(server.Backend{
-		Identity: s.uplink, Caller: caller, Mesh: caller, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
+		Identity: identity{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
+		Caller: caller, Mesh: caller, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
 	}, logger)
 	s.forwards.api, s.forwards.own = s.api, &s.own
 	return nil
@@ -153,4 +161,18 @@ func (s *Sidecar) Reload(ctx context.Context, config Config) error {
 }
 
 // Status returns what GET /v1/status does.
-func (s *Sidecar) Status() localapi.Status { return s.uplink.Status() }
+func (s *Sidecar) Status() localapi.Status {
+	status := s.uplink.Status()
+	if status.LastError == "" {
+		status.LastError = s.vault.Trouble()
+	}
+	return status
+}
+
+// identity is the uplink, with the status of the whole sidecar.
+type identity struct {
+	*uplink.Uplink
+	sidecar *Sidecar
+}
+
+func (i identity) Status() localapi.Status { return i.sidecar.Status() }

@@ -116,6 +116,8 @@ type Backend struct {
 	Devices  Devices
 	Mesh     Mesh
 	Accounts Accounts
+	Logs     Logs
+	Secrets  Secrets
 	// Events yields until ctx ends.
 	Events   func(ctx context.Context, app App) (iter.Seq[Event], error)
 	Diagnose func(ctx context.Context, app App) []localapi.Check

@@ -88,6 +88,11 @@ func (s *Set) Gauge(name, help, label string, read func(Report)) {
 	s.observe(prometheus.GaugeValue, name, help, label, read)
 }
 
+// Total adds a counter that is read at each scrape.
+func (s *Set) Total(name, help string, read func() int64) {
+	s.observe(prometheus.CounterValue, name, help, "", func(report Report) { report("", float64(read())) })
+}
+
 func (s *Set) observe(kind prometheus.ValueType, name, help, label string, read func(Report)) {
 	var labels []string
 	if label != "" {

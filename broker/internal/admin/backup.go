@@ -7,13 +7,14 @@ import (
 	"os"
 
 	"github.com/qmesh/qmesh/broker/internal/backup"
+	"github.com/qmesh/qmesh/localapi"
 )
 
 const msgBackup = "admin/backup"
 
 // backup goes through a nameless file, so that a slow reader holds up no writer of the store.
 func (s *Service) backup(x *exchange) error {
-	if err := s.Registry.Record(x.context(), x.caller.Actor, msgBackup, "the backup holds the CA's key"); err != nil {
+	if err := s.Registry.Record(x.context(), x.caller.Actor, msgBackup, "the backup holds every record, and the keys under the master key"); err != nil {
 		return err
 	}
 	spool, err := os.CreateTemp(s.SpoolFolder, "backup")
@@ -31,6 +32,7 @@ func (s *Service) backup(x *exchange) error {
 		return err
 	}
 	x.Header().Set("Content-Type", "application/octet-stream")
+	x.Header().Set(localapi.HeaderMasterKey, s.MasterKeyFile)
 	x.WriteHeader(http.StatusOK)
 	_, err = io.Copy(x, spool)
 	return err

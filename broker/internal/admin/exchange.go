@@ -51,6 +51,17 @@ func page[T any](entries []T, limit int, id func(T) string) (kept []T, next stri
 	return entries[:limit], id(entries[limit-1])
 }
 
+// list fetches the page that the query asks for.
+func list[T any](x *exchange, fetch func(ctx context.Context, after string, limit int) ([]T, error), id func(T) string) (kept []T, next string, err error) {
+	limit, err := x.limit()
+	if err != nil {
+		return nil, "", err
+	}
+	entries, err := fetch(x.context(), x.query("after"), limit+1)
+	kept, next = page(entries, limit, id)
+	return kept, next, err
+}
+
 func readJSON[T any](x *exchange) (value T, err error) {
 	body, err := io.ReadAll(io.LimitReader(x.request.Body, protocol.MaxJSONSize+1))
 	if err != nil {
@@ -65,6 +76,13 @@ func readJSON[T any](x *exchange) (value T, err error) {
 func reply[T any](x *exchange, value T) error {
 	server.WriteJSON(x, http.StatusOK, value)
 	return nil
+}
+
+func replyUnless[T any](x *exchange, value T, err error) error {
+	if err != nil {
+		return err
+	}
+	return reply(x, value)
 }
 
 func noContent(x *exchange, err error) error {

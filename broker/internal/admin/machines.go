@@ -74,7 +74,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 		ID: m.ID, Name: m.Name, Fingerprint: m.Fingerprint.String(), Status: m.Status(now).String(),
 		Roles: append([]string{}, m.Roles...), Messages: append([]string{}, m.Messages...), Devices: []localapi.MeshDevice{},
 		MachineIP: m.MachineIP, RemoteIP: m.RemoteAddr, CreatedAt: m.CreatedAt.UTC().Truncate(time.Second), ExpiresAt: m.ExpiresAt.UTC(),
-		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now),
+		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now), Keyring: m.Keyring,
 	}
 	for _, device := range m.Devices {
 		described.Devices = append(described.Devices, localapi.MeshDevice{

@@ -12,6 +12,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -20,10 +21,13 @@ import (
 type Config struct {
 	Registry *registry.Registry
 	Router   *router.Router
+	Vault    *vault.Vault
 	Audit    *audit.Log
 	Store    store.Store
 	// SpoolFolder takes a backup while it is sent.
 	SpoolFolder string
+	// MasterKeyFile is what must be kept beside a backup.
+	MasterKeyFile string
 	// Join is the part of a join link that all share: the broker's address and the pin.
 	Join protocol.Join
 }
@@ -66,6 +70,12 @@ func New(config Config) *Service {
 		{"GET /v1/admin/provision-tokens", "admin/token/list", s.listTokens},
 		{"DELETE /v1/admin/provision-tokens/{id}", registry.MsgRevokeToken, s.revokeToken},
 		{"POST /v1/admin/auth-tokens", registry.MsgCreateAuthToken, s.createAuthToken},
+		{"GET /v1/admin/logs", "admin/log/list", s.listLogs},
+		{"DELETE /v1/admin/logs/{name}", vault.MsgRemoveLog, s.removeLog},
+		{"GET /v1/admin/secrets", "admin/secret/list", s.listSecrets},
+		{"DELETE /v1/admin/secrets/{name}", vault.MsgRemoveSecret, s.removeSecret},
+		{"PUT /v1/admin/secrets/{name}/machines/{machine}", vault.MsgAssign, s.assignSecret},
+		{"DELETE /v1/admin/secrets/{name}/machines/{machine}", vault.MsgUnassign, s.unassignSecret},
 		{"GET /v1/admin/audit", "admin/audit/list", s.listAudit},
 		{"GET /v1/admin/backup", msgBackup, s.backup},
 	} {

@@ -1,9 +1,8 @@
-// Package authority holds the broker's keys: the mesh's CA, its own certificate, and the key for stateless resets.
+// Package authority holds the broker's keys: the master key, the mesh's CA, its own certificate, and the seeds of the rest.
 package authority
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/tls"
 	"fmt"
 	"os"
@@ -16,8 +15,7 @@ import (
 )
 
 const (
-	caKey    = "keys/ca"
-	resetKey = "keys/reset"
+	caKey = KeyPrefix + "ca"
 
 	// brokerLifetime does not follow cert_lifetime: it must outlast any skew of a machine's clock that should work.
 	brokerLifetime = 90 * 24 * time.Hour
@@ -32,11 +30,11 @@ type storedCA struct {
 
 // ReadCA loads a configured CA.
 func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
-	certPEM, err := readPEM(certFile)
+	certPEM, err := readText(certFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_cert_file: %w", err)
 	}
-	keyPEM, err := readPEM(keyFile)
+	keyPEM, err := readText(keyFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_key_file: %w", err)
 	}
@@ -47,7 +45,7 @@ func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
 	return ca, nil
 }
 
-func readPEM(path string) ([]byte, error) {
+func readText(path string) ([]byte, error) {
 	saved, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
@@ -82,16 +80,6 @@ func CheckDates(ca *pki.Authority, now time.Time) error {
 			root.NotBefore.Format(time.RFC3339), root.NotAfter.Format(time.RFC3339), now.UTC().Format(time.RFC3339))
 	}
 	return nil
-}
-
-// ResetKey returns the key for QUIC's stateless resets, and whether this is the store's first start.
-func ResetKey(ctx context.Context, s store.Store) (key [32]byte, first bool, err error) {
-	value, first, err := store.Ensure(ctx, s, resetKey, func() ([]byte, error) {
-		rand.Read(key[:])
-		return key[:], nil
-	})
-	copy(key[:], value)
-	return key, first, err
 }
 
 // Certificate is the broker's own. Its key never leaves memory, so every start makes a new one.

@@ -17,6 +17,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
@@ -26,6 +27,7 @@ type Config struct {
 	Registry    *registry.Registry
 	Router      *router.Router
 	Admin       *admin.Service
+	Vault       *vault.Vault
 	Audit       *audit.Log
 	Logger      *slog.Logger
 	Metrics     *metrics.Metrics

@@ -9,7 +9,9 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
@@ -32,6 +34,7 @@ type peer struct {
 	// Set by the link's reader before it starts any task.
 	greeted  bool
 	session  *router.Session // nil while provisioning
+	vault    *vault.Client   // likewise, and for a qconn client
 	deadline *time.Timer
 }
 
@@ -70,7 +73,9 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 		g.Router.Detach(p.session)
 		g.Logger.Debug("a link closed", "machine", who.machine.Name, "cause", cause)
 	}
-	p.tasks.Wait()
+	if p.tasks.Wait(); p.vault != nil {
+		p.vault.Close()
+	}
 }
 
 func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
@@ -134,7 +139,9 @@ func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
 		return
 	}
 	p.greeted = true
-	p.deadline.Stop()
+	if p.deadline.Stop(); !p.conn.IsQconn() {
+		p.vault = p.Vault.Attach(p.machine.ID, func(news keyring.News) { p.Router.Notify(p.session, keyring.MsgNews, protocol.Marshal(news)) })
+	}
 	p.Logger.Debug("a link opened", "machine", p.machine.Name, "remote", p.conn.RemoteAddr(), "transport", p.conn.Transport())
 	for _, old := range ousted {
 		p.tasks.Go(func() { p.dismiss(old) })

@@ -13,7 +13,7 @@ const (
 	// A link has so many system messages, with so many bytes, waiting or being answered.
 	maxSystemMessages = 256
 	maxSystemBytes    = 16 << 20
-	// maxStreamed bounds a system message that travels as a stream. The largest is a relayed admin request.
+	// maxStreamed bounds a system message that travels as a stream. The largest is a push of changes.
 	maxStreamed = 2 * protocol.MaxJSONSize
 
 	// Each ordered message may cost a disk flush, so one link gets only so many a second.

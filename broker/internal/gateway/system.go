@@ -5,7 +5,9 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
@@ -51,6 +53,16 @@ var systemMessages = map[string]systemMessage{
 	protocol.MsgAdminApprove:    {from: connected, selfAudited: true, answer: (*peer).administer},
 	protocol.MsgAdminSetRoles:   {from: connected, selfAudited: true, answer: (*peer).administer},
 	protocol.MsgAdminRevoke:     {from: connected, selfAudited: true, answer: (*peer).administer},
+
+	keyring.MsgCards:      toVault((*vault.Client).Cards),
+	keyring.MsgKeys:       toVault((*vault.Client).Keys),
+	keyring.MsgWraps:      toVault((*vault.Client).Wraps),
+	keyring.MsgLogSync:    toVault((*vault.Client).Sync),
+	keyring.MsgLogFetch:   toVault((*vault.Client).Fetch),
+	keyring.MsgLogPush:    toVault((*vault.Client).Push),
+	keyring.MsgSecretList: toVault((*vault.Client).Secrets),
+	keyring.MsgSecretGet:  toVault((*vault.Client).Secret),
+	keyring.MsgSecretPut:  toVault((*vault.Client).Put),
 }
 
 // system queues a message to the broker. The link's reader calls it, so it does not block.

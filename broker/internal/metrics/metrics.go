@@ -26,6 +26,8 @@ type Metrics struct {
 type Gauges struct {
 	ByStatus                              [4]int // by protocol.Status
 	Online, Cloned, Calls, Backlog        int
+	StoredBytes                           int64
+	PendingWraps                          int
 	CAExpiry, BrokerExpiry, MachineExpiry time.Time
 }
 
@@ -61,6 +63,8 @@ func New(version string, read func() Gauges) *Metrics {
 	count("machines_cloned", "Machines whose key a second host has lately shown.", func(g Gauges) int { return g.Cloned })
 	count("calls_in_flight", "Calls that have not ended.", func(g Gauges) int { return g.Calls })
 	count("queued_bytes", "Bytes that wait for links.", func(g Gauges) int { return g.Backlog })
+	count("stored_bytes", "Bytes of logs and secrets.", func(g Gauges) int { return int(g.StoredBytes) })
+	count("wraps_pending", "Keys that a reader lacks.", func(g Gauges) int { return g.PendingWraps })
 	return m
 }
 

@@ -37,8 +37,17 @@ func (r *Roles) MayHandle(receiver Party, message string) error {
 		return protocol.Errorf(protocol.NotAllowed, "%s is not approved for the message type %q", receiver.Name, message).
 			WithHint("on the broker, run: qmesh admin machine approve %s --messages TYPE,...", receiver.Name)
 	}
-	provides := func(name string) bool { return covers(r.byName[name].Provide, message) }
-	if r.configured && !slices.ContainsFunc(receiver.Roles, provides) {
+	return r.MayProvide(receiver, message)
+}
+
+// Provides reports whether a machine with these roles may provide the message.
+func (r *Roles) Provides(roles []string, message string) bool {
+	return !r.configured || slices.ContainsFunc(roles, func(name string) bool { return covers(r.byName[name].Provide, message) })
+}
+
+// MayProvide is Provides with the reason.
+func (r *Roles) MayProvide(receiver Party, message string) error {
+	if !r.Provides(receiver.Roles, message) {
 		return denied("%s has no role that may provide %q", receiver.Name, message)
 	}
 	return nil

@@ -57,6 +57,9 @@ func NewRoles(definitions []Role) (*Roles, error) {
 	return r, nil
 }
 
+// Configured reports whether roles restrict anything but the admin API.
+func (r *Roles) Configured() bool { return r.configured }
+
 // IsAdmin reports whether a message type or pattern belongs to the admin API.
 func IsAdmin(message string) bool { return strings.HasPrefix(message, adminPrefix) }
 

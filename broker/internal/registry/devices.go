@@ -15,7 +15,7 @@ func (r *Registry) SetDevices(ctx context.Context, id string, devices []protocol
 	if err := checkDevices(devices); err != nil {
 		return err
 	}
-	return r.describe(ctx, id, func(m *Machine) { m.Devices = devices })
+	return r.describe(ctx, id, func(_ *txn, m *Machine) error { m.Devices = devices; return nil })
 }
 
 // UpdateInfo stores what a machine says about itself. None of it grants anything.
@@ -30,16 +30,17 @@ func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.Mach
 	if err := checkDevices(info.Devices); err != nil {
 		return err
 	}
-	return r.describe(ctx, id, func(m *Machine) {
+	return r.describe(ctx, id, func(tx *txn, m *Machine) error {
 		m.MachineIP, m.Advertised, m.RequestedRoles = info.MachineIP, info.Messages, info.RequestedRoles
 		if info.Devices != nil {
 			m.Devices = info.Devices
 		}
+		return r.noteCard(tx, m, info.Card)
 	})
 }
 
 // describe writes only if edit changes something, since machines repeat themselves at every connection.
-func (r *Registry) describe(ctx context.Context, id string, edit func(*Machine)) error {
+func (r *Registry) describe(ctx context.Context, id string, edit func(*txn, *Machine) error) error {
 	var newDevices audit.Subject
 	err := r.update(ctx, func(tx *txn) error {
 		m, err := tx.edit(id)
@@ -47,7 +48,10 @@ func (r *Registry) describe(ctx context.Context, id string, edit func(*Machine))
 			return err
 		}
 		old := tx.machines[id]
-		if edit(m); !protocol.SameDevices(m.Devices, old.Devices) {
+		if err := edit(tx, m); err != nil {
+			return err
+		}
+		if !protocol.SameDevices(m.Devices, old.Devices) {
 			newDevices = m.Subject()
 		}
 		if !bytes.Equal(protocol.Marshal(m), protocol.Marshal(old)) {

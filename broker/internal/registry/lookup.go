@@ -40,6 +40,15 @@ func (r *Registry) Machines(after string, limit int) ([]*Machine, error) {
 	return slices.Clone(rest[:min(len(rest), limit)]), nil
 }
 
+// Each visits the listed machines in the order of their names. It holds up every change meanwhile.
+func (r *Registry) Each(visit func(*Machine, *policy.Roles)) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	for _, m := range r.view.listed {
+		visit(m, r.view.roles)
+	}
+}
+
 // AnyOfType reports whether match holds for some approved machine with a device of this type.
 func (r *Registry) AnyOfType(deviceType string, match func(*Machine) bool) bool {
 	r.mu.RLock()

@@ -50,6 +50,10 @@ type Machine struct {
 	RequestedRoles []string          `cbor:"25,keyasint,omitempty"`
 	MachineIP      string            `cbor:"26,keyasint,omitempty"`
 	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
+
+	// Its keys for logs and secrets.
+	Keyring string  `cbor:"28,keyasint,omitempty"` // their fingerprint
+	CardSum [8]byte `cbor:"29,keyasint,omitzero"`  // of the stored card, so that a repeat needs no verifying
 }
 
 // Expired reports whether the machine's certificate has run out.

@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fxamacker/cbor/v2"
-
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
@@ -26,6 +24,9 @@ const (
 	tokenPrefix     = prefix + "token/"
 	authTokenPrefix = prefix + "auth-token/"
 )
+
+// SecretPrefix starts the records that hold keys, and must be encrypted.
+const SecretPrefix = tokenPrefix
 
 // batchSize is how many machines one transaction changes. Each takes an audit event, and a few keys are left to spare.
 const batchSize = store.MaxChanges/2 - 4
@@ -92,14 +93,19 @@ func (r *Registry) Run(ctx context.Context, observer Observer) error {
 	return fmt.Errorf("following the store: %w", err)
 }
 
+// Revision returns that of the view, and a channel that is closed when it rises.
+func (r *Registry) Revision() (int64, <-chan struct{}) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.applied, r.advance
+}
+
 // Loaded blocks until Run has loaded the view.
 func (r *Registry) Loaded(ctx context.Context) error { return r.await(ctx, 0) }
 
 func (r *Registry) await(ctx context.Context, revision int64) error {
 	for {
-		r.mu.RLock()
-		applied, advance := r.applied, r.advance
-		r.mu.RUnlock()
+		applied, advance := r.Revision()
 		if applied >= revision {
 			return nil
 		}
@@ -179,15 +185,8 @@ func (r *Registry) catchUp(ctx context.Context) error {
 	return r.await(ctx, head.Revision)
 }
 
-// recordEncoder keeps fractions of a second, which the wire's encoding drops.
-var recordEncoder, _ = cbor.EncOptions{Time: cbor.TimeRFC3339Nano}.EncMode()
-
 func put[T any](tx *txn, key string, record T) {
-	value, err := recordEncoder.Marshal(record)
-	if err != nil {
-		panic(err) // records hold nothing that CBOR cannot
-	}
-	tx.changes = append(tx.changes, store.Change{Key: key, Value: value})
+	tx.changes = append(tx.changes, store.Put(key, record))
 }
 
 func (tx *txn) putMachine(m *Machine) {

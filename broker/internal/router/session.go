@@ -193,6 +193,15 @@ func (r *Router) closeIfDrained(s *Session) {
 	}
 }
 
+// Notify sends a connected machine a request whose response is ignored. It does not block.
+func (r *Router) Notify(s *Session, message string, payload []byte) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if s.standing.State == protocol.StateConnected {
+		s.notify(message, payload)
+	}
+}
+
 // notify sends a request whose response is ignored.
 func (s *Session) notify(message string, payload []byte) {
 	s.lastID++

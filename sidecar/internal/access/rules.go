@@ -14,10 +14,11 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// Rule gives one user, group or account the message types that it may call and handle. A pattern may end in "*".
+// Rule gives one user, group or account the message types that it may call and handle, and the logs and secrets that
+// it may use. A pattern may end in "*".
 type Rule struct {
-	User, Group, Account string
-	Call, Handle         []string
+	User, Group, Account        string
+	Call, Handle, Logs, Secrets []string
 }
 
 // Check returns an error unless the rule can be applied.
@@ -25,9 +26,9 @@ func (r Rule) Check() error {
 	if named := slices.DeleteFunc([]string{r.User, r.Group, r.Account}, func(name string) bool { return name == "" }); len(named) != 1 {
 		return errors.New("it must have exactly one of user, group and account")
 	}
-	for _, pattern := range slices.Concat(r.Call, r.Handle) {
+	for _, pattern := range slices.Concat(r.Call, r.Handle, r.Logs, r.Secrets) {
 		if pattern != "*" && protocol.CheckMessage(strings.TrimSuffix(pattern, "*")) != nil {
-			return fmt.Errorf("%.40q is neither a message type nor the start of one with a final *", pattern)
+			return fmt.Errorf("%.40q is neither a name nor the start of one with a final *", pattern)
 		}
 	}
 	if r.Account != "" {
@@ -68,6 +69,20 @@ func (r *Rules) MayCall(app server.App, message string) error {
 // MayHandle returns NotAllowed unless a device's owner may handle the message.
 func (r *Rules) MayHandle(owner *Owner, message string) error {
 	return r.decide(owner, "handle", message, func(rule Rule) []string { return rule.Handle })
+}
+
+// MayUseLog returns NotAllowed unless the app may read and append to the log.
+func (r *Rules) MayUseLog(app server.App, name string) error {
+	return r.decide(OwnerOf(app), "use the log", name, func(rule Rule) []string { return rule.Logs })
+}
+
+// MayUseSecret returns NotAllowed unless the app may get and put the secret. That takes a rule even where there are none.
+func (r *Rules) MayUseSecret(app server.App, name string) error {
+	if !app.Privileged && len(r.list()) == 0 {
+		return protocol.Errorf(protocol.NotAllowed, "secrets are for root and the sidecar's own user").
+			WithHint("run the command with sudo, or add a rule with secrets under apps in the sidecar's config")
+	}
+	return r.decide(OwnerOf(app), "use the secret", name, func(rule Rule) []string { return rule.Secrets })
 }
 
 func (r *Rules) decide(who *Owner, verb, message string, patterns func(Rule) []string) error {

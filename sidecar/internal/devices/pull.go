@@ -76,12 +76,13 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 		case <-closed:
 			return nil, protocol.Errorf(protocol.HandlerUnreachable, "the device went away before an app pulled the request")
 		case result := <-p.handed:
-			if !result.written && !errors.Is(result.err, http1.ErrSource) {
+			switch {
+			case !result.written && !errors.Is(result.err, http1.ErrSource):
 				offers, closed = q.offers, q.closed
 				q.requests.setTaken(p, false)
-			} else if errors.Is(result.err, protocol.HandlerFailed) {
+			case errors.Is(result.err, protocol.HandlerFailed):
 				return nil, result.err
-			} else if result.err != nil {
+			case result.err != nil:
 				return nil, protocol.Errorf(protocol.HandlerFailed, "the app broke off while it pulled the request")
 			}
 		case reply := <-p.replies:

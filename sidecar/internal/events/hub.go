@@ -1,4 +1,5 @@
-// Package events tells apps what changes: the machine's state and certificate, and devices here and across the mesh.
+// Package events tells apps what changes: the machine's state and certificate, devices here and across the mesh, logs and
+// secrets.
 package events
 
 import (
@@ -35,6 +36,7 @@ type Hub struct {
 // change is one event for all, or devices of which each listener is told what it may see.
 type change struct {
 	event      server.Event
+	allowed    func(server.App) error // nil for all
 	came, went []protocol.Offer
 	local      bool
 }
@@ -100,7 +102,7 @@ func (h *Hub) Listen(ctx context.Context, app server.App) (iter.Seq[server.Event
 
 func (h *Hub) tell(app server.App, c change, yield func(server.Event) bool) bool {
 	if c.event.Name != "" {
-		return yield(c.event)
+		return c.allowed != nil && c.allowed(app) != nil || yield(c.event)
 	}
 	for i, offers := range [][]protocol.Offer{c.went, c.came} {
 		for _, offer := range offers {
@@ -136,6 +138,20 @@ func (h *Hub) remove(l *listener) {
 		delete(h.listeners, l)
 		close(l.changes)
 	}
+}
+
+// LogChanged tells those who may use the log.
+func (h *Hub) LogChanged(news localapi.LogEvent) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.publish(change{event: event("log.changed", news), allowed: func(app server.App) error { return h.rules.MayUseLog(app, news.Log) }})
+}
+
+// SecretReady tells those who may use the secret.
+func (h *Hub) SecretReady(news localapi.Secret) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.publish(change{event: event("secret.ready", news), allowed: func(app server.App) error { return h.rules.MayUseSecret(app, news.Name) }})
 }
 
 // DevicesChanged reports the difference to this machine's devices as they were.

@@ -31,6 +31,12 @@ type Uplink interface {
 	Backlog() int
 }
 
+// Logs is the totals over this machine's logs.
+type Logs struct {
+	Unsent, Waiting               int
+	UnsentBytes, Appends, Flushes int64
+}
+
 // New returns metrics that count from now.
 func New(version string) *Metrics {
 	set := meter.NewSet("qmesh_sidecar_", version)
@@ -59,7 +65,7 @@ func (c *Calls) Count(took time.Duration, err error) {
 }
 
 // Handler adds the gauges, and serves /metrics. It may be called once.
-func (m *Metrics) Handler(uplink Uplink) http.Handler {
+func (m *Metrics) Handler(uplink Uplink, logs func() Logs) http.Handler {
 	m.Gauge("state", "1 for the state that the machine is in.", "state", func(report meter.Report) {
 		now := uplink.Status().State
 		for _, state := range []localapi.State{
@@ -78,5 +84,10 @@ func (m *Metrics) Handler(uplink Uplink) http.Handler {
 		}
 	})
 	m.Gauge("queued_bytes", "Bytes that wait for the link.", "", func(report meter.Report) { report("", float64(uplink.Backlog())) })
+	m.Gauge("log_backlog_changes", "Changes that the broker has not accepted.", "", func(report meter.Report) { report("", float64(logs().Unsent)) })
+	m.Gauge("log_backlog_bytes", "Their size, which backlog_quota bounds.", "", func(report meter.Report) { report("", float64(logs().UnsentBytes)) })
+	m.Gauge("log_waiting_changes", "Changes that wait for a key or for others.", "", func(report meter.Report) { report("", float64(logs().Waiting)) })
+	m.Total("log_appends_total", "Changes that apps have appended.", func() int64 { return logs().Appends })
+	m.Total("state_flushes_total", "Transactions written to the state file.", func() int64 { return logs().Flushes })
 	return m.Set.Handler()
 }

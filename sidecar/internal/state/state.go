@@ -3,10 +3,11 @@
 package state
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"strconv"
+	"sync"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -24,7 +25,13 @@ var (
 )
 
 // File is safe for concurrent use.
-type File struct{ db *bolt.DB }
+type File struct {
+	db      *bolt.DB
+	flushes atomic.Int64
+
+	mu    sync.Mutex
+	queue []*update // the first is the one that writes
+}
 
 // Open opens or makes the file, and checks every record in it.
 func Open(path string) (*File, error) {
@@ -83,26 +90,14 @@ func (f *File) Close() error { return f.db.Close() }
 
 // Get returns a record, or the zero value if there is none.
 func Get[T any](f *File, key string) (record T, err error) {
-	err = f.db.View(func(tx *bolt.Tx) error {
-		if stored := tx.Bucket(bucket).Get([]byte(key)); stored != nil {
-			record, err = decode[T](f, []byte(key), stored)
-		}
-		return err
-	})
+	err = f.View(func(tx *Tx) error { record = Read[T](tx, key); return nil })
 	return record, err
 }
 
 // List returns the records whose keys start with prefix, in the order of their keys.
 func List[T any](f *File, prefix string) (records []T, err error) {
-	err = f.db.View(func(tx *bolt.Tx) error {
-		cursor := tx.Bucket(bucket).Cursor()
-		for key, stored := cursor.Seek([]byte(prefix)); bytes.HasPrefix(key, []byte(prefix)); key, stored = cursor.Next() {
-			record, err := decode[T](f, key, stored)
-			if err != nil {
-				return err
-			}
-			records = append(records, record)
-		}
+	err = f.View(func(tx *Tx) error {
+		tx.Each(prefix, func(rest string) { records = append(records, Read[T](tx, prefix+rest)) })
 		return nil
 	})
 	return records, err
@@ -121,11 +116,10 @@ func decode[T any](f *File, key, stored []byte) (record T, err error) {
 
 // Put writes a record.
 func Put[T any](f *File, key string, record T) error {
-	value := protocol.Marshal(record)
-	if _, err := protocol.Unmarshal[T](value); err != nil {
+	if _, err := protocol.Unmarshal[T](protocol.Marshal(record)); err != nil {
 		return err // such as text that is not UTF-8, which would read as damage at the next start
 	}
-	return f.update(func(records *bolt.Bucket) error { return put(records, []byte(key), value) })
+	return f.Update(func(tx *Tx) error { Write(tx, key, record); return nil })
 }
 
 func put(records *bolt.Bucket, key, value []byte) error {
@@ -139,19 +133,7 @@ func put(records *bolt.Bucket, key, value []byte) error {
 
 // Delete removes a record.
 func (f *File) Delete(key string) error {
-	return f.update(func(records *bolt.Bucket) error {
-		if records.Get([]byte(key)) == nil {
-			return nil
-		}
-		return errors.Join(records.SetSequence(records.Sequence()-1), records.Delete([]byte(key)))
-	})
-}
-
-func (f *File) update(change func(*bolt.Bucket) error) error {
-	if err := f.db.Update(func(tx *bolt.Tx) error { return change(tx.Bucket(bucket)) }); err != nil {
-		return fmt.Errorf("writing %s: %w", f.db.Path(), err)
-	}
-	return nil
+	return f.Update(func(tx *Tx) error { tx.Delete(key); return nil })
 }
 
 // Check returns once a write could begin.

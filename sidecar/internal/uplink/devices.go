@@ -66,6 +66,9 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 // sendDevices tells a broker of the devices even before approval, so that they take calls from its first moment.
 func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.State) error {
 	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, u.config.Devices()...)}
+	if keys := s.shown.Keyring; keys != nil {
+		info.Card = protocol.Marshal(keys.Card)
+	}
 	if state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {
 		info.Devices = []protocol.Device{}
 	}

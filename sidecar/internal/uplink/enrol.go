@@ -89,7 +89,7 @@ func (u *Uplink) askForCertificate(ctx context.Context, id *identity, settings E
 		return reply, now, err
 	}
 	defer s.conn.Close(link.ReasonDone, "provisioned")
-	reply, err = ask[protocol.ProvisionReply](ctx, s, protocol.MsgProvision, protocol.Provision{Hostname: u.config.Name, CSR: csr})
+	reply, err = Ask[protocol.ProvisionReply](ctx, s, protocol.MsgProvision, protocol.Provision{Hostname: u.config.Name, CSR: csr})
 	return reply, s.brokerTime(), err
 }
 
@@ -165,7 +165,7 @@ func (u *Uplink) renewCertificate(ctx context.Context, s *Session) error {
 	if err != nil {
 		return err
 	}
-	reply, err := ask[protocol.RenewReply](ctx, s, protocol.MsgRenew, protocol.Renew{CSR: csr})
+	reply, err := Ask[protocol.RenewReply](ctx, s, protocol.MsgRenew, protocol.Renew{CSR: csr})
 	if err != nil {
 		return err
 	}

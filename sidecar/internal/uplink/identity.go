@@ -26,7 +26,8 @@ type record struct {
 	// SpentAuthToken is the hash of the last auth token that the broker has answered.
 	SpentAuthToken string `cbor:"6,keyasint,omitempty"`
 	// LastGood is the address at which the broker last answered, for when DNS fails.
-	LastGood lastGood `cbor:"7,keyasint,omitzero"`
+	LastGood lastGood   `cbor:"7,keyasint,omitzero"`
+	Keyring  *keyRecord `cbor:"8,keyasint,omitempty"`
 }
 
 // upRecord is what "qmesh up" was given. It outranks the config until the config's brokers change.
@@ -114,10 +115,13 @@ func (u *Uplink) save(edit func(*record)) error {
 	}
 	edit(&next)
 	id, err := parseIdentity(next)
+	if err == nil {
+		err = id.vouch()
+	}
 	if err != nil {
 		return err
 	}
-	if err := state.Put(u.config.State, identityKey, next); err != nil {
+	if err := state.Put(u.config.State, identityKey, id.record); err != nil {
 		return err
 	}
 	u.change(func() { u.id = id })

@@ -90,7 +90,7 @@ func (s *Session) Cached(query protocol.Resolve) *Routes {
 // Resolve asks the broker afresh. Asking changes nothing, so a link that breaks meanwhile gives ErrSessionOver.
 func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes, error) {
 	_, epoch := s.routes.get(query)
-	answer, err := ask[protocol.Routes](ctx, s, protocol.MsgResolve, query)
+	answer, err := Ask[protocol.Routes](ctx, s, protocol.MsgResolve, query)
 	switch {
 	case errors.Is(err, protocol.OutcomeUnknown), errors.Is(err, protocol.BrokerUnreachable):
 		return nil, ErrSessionOver

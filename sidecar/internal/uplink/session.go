@@ -10,6 +10,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/crew"
+	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
@@ -139,6 +140,8 @@ func (s *Session) notice(m *protocol.Message) {
 		if s.routes.withdraw(change.Topic); change.Topic == protocol.AnyTopic || change.Topic == "" {
 			s.uplink.change(func() { s.meshVersion++ })
 		}
+	case keyring.MsgNews:
+		s.uplink.config.News(m.Payload)
 	case protocol.MsgStateChange:
 		if standing, err := protocol.Unmarshal[protocol.StateChange](m.Payload); err == nil {
 			s.uplink.change(func() { s.standing.Store(&standing) })

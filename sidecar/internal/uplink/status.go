@@ -120,9 +120,13 @@ func (u *Uplink) obstacle() error {
 	case u.state() == localapi.Revoked:
 		return errRevoked()
 	case u.state() == localapi.Unenrolled:
-		return protocol.Errorf(protocol.BrokerUnreachable, "this machine is not enrolled").WithHint("run: qmesh up JOIN-LINK")
+		return errUnenrolled()
 	}
 	return protocol.Errorf(protocol.BrokerUnreachable, "not connected to the broker: %s", cmp.Or(u.faults.link, "connecting"))
+}
+
+func errUnenrolled() error {
+	return protocol.Errorf(protocol.BrokerUnreachable, "this machine is not enrolled").WithHint("run: qmesh up JOIN-LINK")
 }
 
 func errRevoked() error { return protocol.Errorf(protocol.Revoked, "this machine is revoked") }

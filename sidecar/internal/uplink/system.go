@@ -25,8 +25,8 @@ func systemRequest[T any](message string, payload T) *protocol.Message {
 	}
 }
 
-// ask sends a system message and decodes its reply.
-func ask[Reply, Request any](ctx context.Context, s *Session, message string, request Request) (reply Reply, err error) {
+// Ask sends a system message and decodes its reply.
+func Ask[Reply, Request any](ctx context.Context, s *Session, message string, request Request) (reply Reply, err error) {
 	payload, err := s.exchange(ctx, systemRequest(message, request))
 	if err != nil {
 		return reply, err

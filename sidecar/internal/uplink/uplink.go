@@ -44,6 +44,8 @@ type Config struct {
 	Devices func() []protocol.Device
 	// Serve handles one call, in a goroutine of its own.
 	Serve func(*Incoming)
+	// News takes a keyring.News, and must not block.
+	News func(payload []byte)
 }
 
 // Uplink is safe for concurrent use.

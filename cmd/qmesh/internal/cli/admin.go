@@ -15,7 +15,8 @@ import (
 )
 
 func (c *cli) admin() *cobra.Command {
-	command := group("admin", "Run the mesh: machines, tokens, the audit log and backups", c.machine(), c.token(), c.authToken(), c.audit(), c.backup())
+	command := group("admin", "Run the mesh: machines, tokens, the audit log and backups", c.machine(), c.token(), c.authToken(),
+		c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
 	command.Long = "These commands use the broker's socket if this host has one. Elsewhere they go through the sidecar, with the\n" +
 		"rights of its machine. Either way they need root."
 	return command
@@ -35,6 +36,17 @@ func allPages[Page, T any](ctx context.Context, client *api.Client, route string
 		}
 		query.Set("after", next)
 	}
+}
+
+// removal returns a command that deletes what its arguments name in the admin API, and says so of the first.
+func (c *cli) removal(use, short, example, route, done string) *cobra.Command {
+	return c.command(use, short, example, func(ctx context.Context, args []string) error {
+		err := api.Delete(ctx, c.broker(), api.Path(route, args...))
+		if err == nil {
+			c.say(done, printable(args[0]))
+		}
+		return err
+	})
 }
 
 func (c *cli) token() *cobra.Command {
@@ -67,14 +79,8 @@ func (c *cli) token() *cobra.Command {
 			})
 	}))
 
-	revoke := c.command("revoke ID", "Delete a token, and revoke the machines from it that were never let in", "  qmesh admin token revoke 3fa85f645717",
-		func(ctx context.Context, args []string) error {
-			err := api.Delete(ctx, c.broker(), api.Path("/v1/admin/provision-tokens/{}", args[0]))
-			if err == nil {
-				c.say("The token %s is revoked.", args[0])
-			}
-			return err
-		})
+	revoke := c.removal("revoke ID", "Delete a token, and revoke the machines from it that were never let in", "  qmesh admin token revoke 3fa85f645717",
+		"/v1/admin/provision-tokens/{}", "The token %s is revoked.")
 	return group("token", "Make, list and revoke provisioning tokens", create, list, revoke)
 }
 

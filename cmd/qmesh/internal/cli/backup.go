@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
 )
 
 func (c *cli) backup() *cobra.Command {
@@ -38,7 +40,8 @@ func (c *cli) backup() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("saving the backup: %w", err)
 			}
-			c.say("The backup is saved. It holds the CA's key, so keep it secret. Keep the broker's config with it.")
+			c.say("The backup is saved. Restoring it needs the broker's master key (%s), which is not in it.\n"+
+				"Keep a copy of that key in another place, and keep the broker's config.", printable(cmp.Or(resp.Header.Get(localapi.HeaderMasterKey), "master_key_file, or master.key in its state_dir")))
 			return nil
 		})
 }

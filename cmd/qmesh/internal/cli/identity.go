@@ -79,17 +79,23 @@ func (c *cli) renew() *cobra.Command {
 }
 
 func (c *cli) reset() *cobra.Command {
-	return c.command("reset", "Drop this machine's identity, so that it can enrol as a new one", "  qmesh reset\n  qmesh up JOIN-LINK",
+	var force bool
+	command := c.command("reset", "Drop this machine's identity, so that it can enrol as a new one", "  qmesh reset\n  qmesh up JOIN-LINK",
 		func(ctx context.Context, _ []string) error {
+			if err := c.keepUnsent(ctx, "", force); err != nil {
+				return err
+			}
 			status, err := api.Send[localapi.Status](ctx, c.sidecar(), http.MethodPost, "/v1/reset", &api.None{})
 			if err != nil {
 				return err
 			}
-			c.say("The identity is dropped, and the devices are kept. The broker still has the old record.")
+			c.say("The identity is dropped with its logs and secrets, and the devices are kept. The broker still has the old record.")
 			if status.State != localapi.Unenrolled {
 				c.say("The sidecar enrols again with the token in its config, and will then need approval.")
 			}
 			c.sayNextStep(status)
 			return nil
 		})
+	command.Flags().BoolVar(&force, "force", false, "also if logs have unsent changes")
+	return command
 }

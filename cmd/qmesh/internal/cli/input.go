@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 
 	"github.com/qmesh/qmesh/cmd/internal/config"
@@ -58,6 +59,19 @@ func (c *cli) readInput(ctx context.Context, limit int) ([]byte, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
+}
+
+func readFile(path string, limit int) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if len(data) > limit {
+		return nil, protocol.Errorf(protocol.TooLarge, "%s is larger than %v", path, protocol.Size(limit))
+	}
+	return data, err
 }
 
 // words splits lists that were given as one argument with commas. The result is never nil.

@@ -57,7 +57,7 @@ func (c *cli) machineShow() *cobra.Command {
 			return printJSON(c, m)
 		}
 		rows := [][]string{
-			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
+			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Keyring", m.Keyring}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
 			{"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Limited to", commas(m.Messages)},
 			{"Own address", m.MachineIP}, {"Seen from", m.RemoteIP}, {"Enrolled", when(m.CreatedAt)}, {"Expires", when(m.ExpiresAt)},
 		}
@@ -110,14 +110,7 @@ func (c *cli) machineRevoke() *cobra.Command {
 }
 
 func (c *cli) machineRemove() *cobra.Command {
-	return c.command("remove MACHINE", "Revoke a machine, and take it off the list", "  qmesh admin machine remove shop-1",
-		func(ctx context.Context, args []string) error {
-			err := api.Delete(ctx, c.broker(), api.Path(machineRoute, args[0]))
-			if err == nil {
-				c.say("%s is revoked and removed.", args[0])
-			}
-			return err
-		})
+	return c.removal("remove MACHINE", "Revoke a machine, and take it off the list", "  qmesh admin machine remove shop-1", machineRoute, "%s is revoked and removed.")
 }
 
 func (c *cli) reportMachine(m localapi.Machine, err error) error {

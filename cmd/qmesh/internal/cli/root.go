@@ -84,7 +84,7 @@ func (c *cli) root() *cobra.Command {
 	root.PersistentFlags().StringVar(&c.socket, "socket", "", "the daemon's socket `PATH` (default $QMESH_SOCKET, or "+localapi.DefaultSocket+")")
 	root.AddCommand(
 		c.demo(), c.up(), c.status(), c.doctor(), c.renew(), c.reset(), c.selfAuthorize(),
-		c.call(), c.device(), c.serve(), c.forward(), c.account(), c.admin(),
+		c.call(), c.device(), c.serve(), c.forward(), c.logs(), c.secrets(), c.account(), c.admin(),
 	)
 	return root
 }

@@ -1,0 +1,101 @@
+package vault
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
+)
+
+// The admin messages that change the vault.
+const (
+	MsgAssign       = "admin/secret/assign"
+	MsgUnassign     = "admin/secret/unassign"
+	MsgRemoveSecret = "admin/secret/remove"
+	MsgRemoveLog    = "admin/log/remove"
+)
+
+const (
+	// wrapPatience is how long an assignment waits for a holder that is online.
+	wrapPatience = 5 * time.Second
+	wrapPoll     = 10 * time.Millisecond
+)
+
+func errMissing(scope keyring.Scope) error {
+	kind := "secret"
+	if scope.IsLog() {
+		kind = "log"
+	}
+	return protocol.Errorf(protocol.NotFound, "there is no %s %s", kind, scope.Name()).WithHint("run: qmesh admin %s list", kind)
+}
+
+// Assign makes a machine a reader of a secret, and reports whether it can read it now.
+func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.Scope, m *registry.Machine) (ready bool, err error) {
+	if m.Revoked {
+		return false, protocol.Errorf(protocol.InvalidState, "%s is revoked, and stays so", m.Name).
+			WithHint("on that machine, run qmesh reset and enrol it again")
+	}
+	var s *shelf
+	var g gap
+	err = v.update(ctx, scope, func(tx *txn) error {
+		if s = tx.shelf; !tx.exists() {
+			return errMissing(scope)
+		}
+		readers, err := v.readers(ctx, s)
+		if err != nil {
+			return err
+		}
+		holders, err := v.holders(ctx, s, s.KeyID)
+		if err != nil {
+			return err
+		}
+		g = gap{s.KeyID, lacking(map[string]*registry.Machine{m.ID: m}, holders), v.able(readers, holders), holders[keyring.Escrow].Data}
+		if ready = holders[m.ID].Data != nil; !ready && len(g.holders) == 0 && g.escrow == nil {
+			return protocol.Errorf(protocol.InvalidState, "no machine is left that holds the key of %s, and it is not in escrow", scope.Name()).
+				WithHint("put it again from a machine that may replace it; if none may, first run: qmesh admin secret remove %s", scope.Name())
+		}
+		if readers[m.ID] == nil {
+			tx.assign(m.ID)
+			tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgAssign, Machine: m.Subject(), Detail: scope.Name()})
+		}
+		return nil
+	})
+	if err != nil || ready || len(g.lacking) == 0 || g.escrow == nil && !slices.ContainsFunc(g.holders, v.Online) {
+		return ready, err
+	}
+	if _, err := v.fill(ctx, s, []gap{g}); err != nil {
+		return false, err
+	}
+	for end, pause := time.Now().Add(wrapPatience), wrapPoll; ; pause += wrapPoll {
+		if own, err := v.Store.Get(ctx, s.wrapKey(s.KeyID, m.ID)); err != nil || own.Revision != 0 || time.Now().After(end) {
+			return own.Revision != 0, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return false, ctx.Err()
+		}
+	}
+}
+
+// Unassign serves a machine no more of a secret.
+func (v *Vault) Unassign(ctx context.Context, actor audit.Subject, scope keyring.Scope, m *registry.Machine) error {
+	return v.update(ctx, scope, func(tx *txn) error {
+		if !tx.exists() {
+			return errMissing(scope)
+		}
+		reader, err := v.Store.Get(ctx, tx.key(readerFolder+m.ID))
+		if err != nil || reader.Revision == 0 {
+			return err
+		}
+		tx.delete(reader.Key)
+		tx.delete(tx.wrapKey(tx.KeyID, m.ID))
+		tx.Rewraps++
+		tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgUnassign, Machine: m.Subject(), Detail: scope.Name()})
+		return nil
+	})
+}

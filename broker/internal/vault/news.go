@@ -1,0 +1,159 @@
+package vault
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
+)
+
+// maxSubscriptions leaves a link room for all that its machine may follow and be assigned.
+const maxSubscriptions = protocol.MaxFollowedLogs + protocol.MaxSecrets
+
+// Client is one link of a sidecar.
+type Client struct {
+	vault   *Vault
+	id      string
+	notify  func(keyring.News)
+	writing sync.Mutex // a link's changes take turns, since each costs a disk flush
+
+	// Guarded by the vault's lock.
+	subscribed map[keyring.Scope]struct{}
+	fetched    map[keyring.Scope]uint64 // the versions of secrets whose fetch was audited
+}
+
+// summary is what memory holds of a scope that exists.
+type summary struct {
+	bytes   int64
+	rewraps uint64
+
+	// As of the reconciler's last look.
+	surveyed bool
+	readers  uint64
+	pending  int
+}
+
+// Attach returns a link's client, which must be closed. Notify must not block.
+func (v *Vault) Attach(machineID string, notify func(keyring.News)) *Client {
+	c := &Client{vault: v, id: machineID, notify: notify}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.clients[c.id] = append(v.clients[c.id], c)
+	v.stir()
+	return c
+}
+
+// Close follows the last of the client's requests.
+func (c *Client) Close() {
+	v := c.vault
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.clients[c.id] = slices.DeleteFunc(v.clients[c.id], func(other *Client) bool { return other == c }); len(v.clients[c.id]) == 0 {
+		delete(v.clients, c.id)
+	}
+	for scope := range c.subscribed {
+		if delete(v.subscribers[scope], c); len(v.subscribers[scope]) == 0 {
+			delete(v.subscribers, scope)
+		}
+	}
+}
+
+// machine returns the client's record as it is now. One that is gone has no right.
+func (c *Client) machine() *registry.Machine {
+	if m := c.vault.Registry.Machine(c.id); m != nil {
+		return m
+	}
+	return &registry.Machine{ID: c.id, Revoked: true}
+}
+
+// subscribe comes before the reading that it is for, so that no change falls between the two.
+func (c *Client) subscribe(scope keyring.Scope) {
+	v := c.vault
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if len(c.subscribed) >= maxSubscriptions {
+		return
+	}
+	if c.subscribed == nil {
+		c.subscribed = make(map[keyring.Scope]struct{})
+	}
+	if v.subscribers[scope] == nil {
+		v.subscribers[scope] = make(map[*Client]struct{})
+	}
+	c.subscribed[scope], v.subscribers[scope][c] = struct{}{}, struct{}{}
+}
+
+// announce tells each subscriber once. It runs under the lock.
+func (v *Vault) announce(scope keyring.Scope) {
+	for c := range v.subscribers[scope] {
+		delete(c.subscribed, scope)
+		c.notify(keyring.News{Scope: scope})
+	}
+	delete(v.subscribers, scope)
+}
+
+func (v *Vault) announceAll() {
+	for scope := range v.subscribers {
+		v.announce(scope)
+	}
+}
+
+// tell reports whether the machine has a link to this broker.
+func (v *Vault) tell(machineID string, news keyring.News) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, c := range v.clients[machineID] {
+		c.notify(news)
+	}
+	return len(v.clients[machineID]) > 0
+}
+
+func (v *Vault) apply(update store.Update) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if update.Snapshot {
+		clear(v.scopes)
+		v.used, v.logs = 0, 0
+		v.announceAll()
+	}
+	for _, entry := range update.Entries {
+		scope := keyring.Scope(entry.Key[len(headPrefix):])
+		h, err := store.Decode[head](entry)
+		if err != nil {
+			return err
+		}
+		v.note(scope, h)
+		v.announce(scope)
+	}
+	return nil
+}
+
+func (v *Vault) note(scope keyring.Scope, h head) {
+	isLog := 0
+	if scope.IsLog() {
+		isLog = 1
+	}
+	known := v.scopes[scope]
+	if known == nil {
+		known = new(summary)
+		v.scopes[scope], v.logs = known, v.logs+isLog
+	}
+	if v.used, known.bytes = v.used+h.Bytes-known.bytes, h.Bytes; h.Bytes == 0 {
+		delete(v.scopes, scope)
+		v.logs -= isLog
+	}
+	if known.rewraps != h.Rewraps {
+		known.rewraps, known.surveyed = h.Rewraps, false
+		v.stir()
+	}
+}
+
+func (v *Vault) stir() {
+	select {
+	case v.wake <- struct{}{}:
+	default:
+	}
+}

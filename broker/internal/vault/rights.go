@@ -1,0 +1,102 @@
+package vault
+
+import (
+	"context"
+	"hash/fnv"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
+)
+
+// isMember reports whether keys are wrapped for a machine. One whose certificate has run out stays a member, so that
+// it finds its keys when it is let in again.
+func isMember(m *registry.Machine, now time.Time) bool {
+	return m != nil && !m.Revoked && m.Keyring != "" && (m.WasApproved || m.Connected(now))
+}
+
+func checkConnected(m *registry.Machine) error {
+	if !m.Connected(time.Now()) {
+		return protocol.Errorf(protocol.NotApproved, "this machine is not approved")
+	}
+	return nil
+}
+
+// mayRead returns NotAllowed for a log, and NotFound for a secret, that the machine may not read.
+func (v *Vault) mayRead(ctx context.Context, m *registry.Machine, s *shelf) error {
+	if err := checkConnected(m); err != nil {
+		return err
+	}
+	if s.scope.IsLog() {
+		return v.Registry.Roles().MayProvide(m.Party(time.Now()), string(s.scope))
+	}
+	entry, err := v.Store.Get(ctx, s.key(readerFolder+m.ID))
+	if err == nil && entry.Revision == 0 {
+		return protocol.Errorf(protocol.NotFound, "%s has no secret %s", m.Name, s.scope.Name())
+	}
+	return err
+}
+
+func (v *Vault) mayWrite(m *registry.Machine, s *shelf) error {
+	if err := checkConnected(m); err != nil {
+		return err
+	}
+	roles, party := v.Registry.Roles(), m.Party(time.Now())
+	if !s.scope.IsLog() && !roles.Configured() && s.exists() && s.Creator != m.ID {
+		return protocol.Errorf(protocol.NotAllowed, "the secret %s was created by another machine, and with no roles only that may replace it", s.scope.Name()).
+			WithHint("put it there, or start afresh: qmesh admin secret remove %s", s.scope.Name())
+	}
+	return roles.MaySend(party, roles.Claim(party, string(s.scope)), string(s.scope))
+}
+
+// readers returns the machines that should have a scope's keys, by ID. A secret's include those that are not yet members.
+func (v *Vault) readers(ctx context.Context, s *shelf) (map[string]*registry.Machine, error) {
+	found := make(map[string]*registry.Machine)
+	if s.scope.IsLog() {
+		v.eachLogReader(s.scope, func(m *registry.Machine) { found[m.ID] = m })
+		return found, nil
+	}
+	return found, store.Visit(ctx, v.Store, s.key(readerFolder), "", func(id string, _ struct{}) (bool, error) {
+		if m := v.Registry.Machine(id); m != nil && !m.Revoked {
+			found[id] = m
+		}
+		return true, nil
+	})
+}
+
+func (v *Vault) eachLogReader(scope keyring.Scope, visit func(*registry.Machine)) {
+	now := time.Now()
+	v.Registry.Each(func(m *registry.Machine, roles *policy.Roles) {
+		if isMember(m, now) && roles.Provides(m.Roles, string(scope)) {
+			visit(m)
+		}
+	})
+}
+
+// readerSets remembers a digest of each log's readers, for as long as the registry stays as it is.
+type readerSets struct {
+	revision int64
+	digests  map[keyring.Scope]uint64
+}
+
+func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
+	revision, _ := v.Registry.Revision()
+	v.mu.Lock()
+	if v.readerSets.revision < revision || v.readerSets.digests == nil || len(v.readerSets.digests) > 2*protocol.MaxLogs {
+		v.readerSets = readerSets{revision, make(map[keyring.Scope]uint64)}
+	}
+	digests := v.readerSets.digests
+	digest, known := digests[scope]
+	if v.mu.Unlock(); known {
+		return digest
+	}
+	sum := fnv.New64a() // nobody chooses a machine's ID
+	v.eachLogReader(scope, func(m *registry.Machine) { _, _ = sum.Write([]byte(m.ID)) })
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	digests[scope] = sum.Sum64()
+	return sum.Sum64()
+}

@@ -1,0 +1,152 @@
+package state
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/crew"
+)
+
+// maxBatch bounds the updates that share a flush, and so the memory of one transaction.
+const maxBatch = 128
+
+// Tx reads, and within Update writes, several records as one. It keeps its first fault, after which it finds nothing
+// and changes nothing, and View or Update returns that fault.
+type Tx struct {
+	file    *File
+	records *bolt.Bucket
+	written bool
+	err     error
+}
+
+// View reads the records as of one moment.
+func (f *File) View(read func(*Tx) error) error {
+	return f.db.View(func(transaction *bolt.Tx) error {
+		tx := &Tx{file: f, records: transaction.Bucket(bucket)}
+		if err := read(tx); tx.err == nil {
+			return err
+		}
+		return tx.err
+	})
+}
+
+// update is one caller's part in a transaction.
+type update struct {
+	change func(*Tx) error
+	err    error
+	done   chan bool // true hands it the next batch to write
+}
+
+// Update returns when the change is durable. Those that come while the disk is busy share the next flush. A change
+// that returns an error must not have written yet, or it fails all that share its transaction.
+func (f *File) Update(change func(*Tx) error) error {
+	own := &update{change: change, done: make(chan bool, 1)}
+	f.mu.Lock()
+	f.queue = append(f.queue, own)
+	first := len(f.queue) == 1
+	if f.mu.Unlock(); !first && !<-own.done {
+		return own.err
+	}
+	crew.Gather(func() int { return len(f.waiting()) })
+	batch := f.waiting()
+	f.write(batch)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, other := range batch[1:] {
+		other.done <- false
+	}
+	if f.queue = append([]*update(nil), f.queue[len(batch):]...); len(f.queue) > 0 {
+		f.queue[0].done <- true
+	}
+	return own.err
+}
+
+func (f *File) waiting() []*update {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.queue[:min(len(f.queue), maxBatch)]
+}
+
+var errNothingWritten = errors.New("nothing was written")
+
+func (f *File) write(batch []*update) {
+	err := f.db.Update(func(transaction *bolt.Tx) error {
+		result := errNothingWritten
+		for _, u := range batch {
+			tx := &Tx{file: f, records: transaction.Bucket(bucket)}
+			if u.err = u.change(tx); tx.err != nil || u.err != nil && tx.written {
+				return errors.Join(tx.err, u.err)
+			}
+			if tx.written {
+				result = nil
+			}
+		}
+		return result
+	})
+	if err == nil {
+		f.flushes.Add(1)
+	} else if !errors.Is(err, errNothingWritten) {
+		for _, u := range batch {
+			u.err = fmt.Errorf("writing %s: %w", f.db.Path(), err)
+		}
+	}
+}
+
+// Flushes counts the transactions that were written.
+func (f *File) Flushes() int64 { return f.flushes.Load() }
+
+// Has reports whether there is a record.
+func (tx *Tx) Has(key string) bool { return tx.err == nil && tx.records.Get([]byte(key)) != nil }
+
+// Read returns a record, or the zero value if there is none.
+func Read[T any](tx *Tx, key string) (record T) {
+	if stored := tx.records.Get([]byte(key)); stored != nil && tx.err == nil {
+		record, tx.err = decode[T](tx.file, []byte(key), stored)
+	}
+	return record
+}
+
+// Keys returns what follows the prefix in up to limit keys, from behind prefix+after, in order.
+func (tx *Tx) Keys(prefix, after string, limit int) (rests []string) {
+	cursor := tx.records.Cursor()
+	key, _ := cursor.Seek([]byte(prefix + after + "\x00"))
+	for ; tx.err == nil && len(rests) < limit && bytes.HasPrefix(key, []byte(prefix)); key, _ = cursor.Next() {
+		rests = append(rests, string(key[len(prefix):]))
+	}
+	return rests
+}
+
+// Write puts a record.
+func Write[T any](tx *Tx, key string, record T) {
+	if tx.err == nil {
+		tx.written, tx.err = true, put(tx.records, []byte(key), protocol.Marshal(record))
+	}
+}
+
+// Delete removes a record, and reports whether there was one.
+func (tx *Tx) Delete(key string) bool {
+	if !tx.Has(key) {
+		return false
+	}
+	tx.written, tx.err = true, errors.Join(tx.records.SetSequence(tx.records.Sequence()-1), tx.records.Delete([]byte(key)))
+	return true
+}
+
+// Each visits what follows the prefix in each key. It may change any record.
+func (tx *Tx) Each(prefix string, visit func(rest string)) {
+	const page = 1024
+	for rests := tx.Keys(prefix, "", page); len(rests) > 0; rests = tx.Keys(prefix, rests[len(rests)-1], page) {
+		for _, rest := range rests {
+			visit(rest)
+		}
+	}
+}
+
+// DeleteAll removes the records under a prefix.
+func (tx *Tx) DeleteAll(prefix string) {
+	tx.Each(prefix, func(rest string) { tx.Delete(prefix + rest) })
+}

@@ -1,0 +1,198 @@
+package vault
+
+import (
+	"fmt"
+
+	"github.com/qmesh/qmesh/protocol/keyring"
+	"github.com/qmesh/qmesh/sidecar/internal/state"
+)
+
+// The records of one log, under logPrefix + NAME + "/".
+const (
+	changeFolder = "c/" // HASH: a keyring.Signed without its receipt
+	placeFolder  = "p/" // HASH: a place
+	orderFolder  = "s/" // NUMBER: a hash
+	docFolder    = "d/" // DOC, 0, NUMBER
+	headFolder   = "h/" // DOC, 0, HASH
+	outboxFolder = "o/" // NUMBER: what the broker is not known to have
+	waitFolder   = "w/" // the hash or key ID that it lacks, /, HASH
+	keyFolder    = "k/" // KEY-ID: a data key
+	wantFolder   = "n/" // KEY-ID that changes wait for
+	shareFolder  = "a/" // KEY-ID that the broker is not known to have
+)
+
+// meta is the state of one log on this machine.
+type meta struct {
+	// Copy is random, so that a cursor from an earlier copy of the log cannot skip changes in this one.
+	Copy string `cbor:"1,keyasint"`
+	Last uint64 `cbor:"2,keyasint"` // the number of the change that was last admitted
+
+	Changes int `cbor:"3,keyasint"`
+	Waiting int `cbor:"4,keyasint"`
+	// Of this machine's own changes, those without a receipt.
+	Unsent      int   `cbor:"5,keyasint"`
+	UnsentBytes int64 `cbor:"6,keyasint"`
+
+	// The broker's copy, as last seen.
+	Generation uint64           `cbor:"7,keyasint"`
+	Listed     uint64           `cbor:"8,keyasint"`
+	Mark       keyring.Position `cbor:"9,keyasint"`
+
+	// The key that this machine writes with, if KeyUses is not 0, and the readers for which it was last found good.
+	KeyID   keyring.KeyID `cbor:"10,keyasint"`
+	KeyUses int           `cbor:"11,keyasint"`
+	Readers uint64        `cbor:"12,keyasint"`
+}
+
+// place is where a change stands. Its Number is 0 while it waits for a key, or for changes that it builds on. Numbers
+// rise in the order of admission, so each change follows those that it builds on.
+type place struct {
+	Number  uint64           `cbor:"1,keyasint,omitempty"`
+	Doc     string           `cbor:"2,keyasint,omitempty"`
+	Receipt *keyring.Receipt `cbor:"3,keyasint,omitempty"`
+}
+
+// ledger is one log within a transaction.
+type ledger struct {
+	*state.Tx
+	meta
+	name string
+}
+
+func openLedger(tx *state.Tx, name string) *ledger {
+	return &ledger{Tx: tx, meta: state.Read[meta](tx, metaPrefix+name), name: name}
+}
+
+func (l *ledger) key(folder, name string) string { return logPrefix + l.name + "/" + folder + name }
+
+func (l *ledger) mark(folder, name string) { state.Write(l.Tx, l.key(folder, name), struct{}{}) }
+
+func numberName(number uint64) string { return fmt.Sprintf("%016x", number) }
+
+func docName(doc, rest string) string { return doc + "\x00" + rest }
+
+func (l *ledger) holds(hash keyring.Hash) bool { return l.Has(l.key(placeFolder, hash.String())) }
+
+func (l *ledger) place(hash keyring.Hash) place {
+	return state.Read[place](l.Tx, l.key(placeFolder, hash.String()))
+}
+
+func (l *ledger) hashAt(number string) keyring.Hash {
+	return state.Read[keyring.Hash](l.Tx, l.key(orderFolder, number))
+}
+
+func (l *ledger) dataKey(id keyring.KeyID) keyring.DataKey {
+	return state.Read[keyring.DataKey](l.Tx, l.key(keyFolder, id.String()))
+}
+
+func (l *ledger) load(hash keyring.Hash) arrival {
+	a := arrival{Signed: state.Read[keyring.Signed](l.Tx, l.key(changeFolder, hash.String())), hash: hash}
+	a.item, _ = a.Item() // it decoded when it was stored, and a fault of the file is the transaction's
+	a.Receipt = l.place(hash).Receipt
+	return a
+}
+
+func (l *ledger) heads(doc string, limit int) (heads []keyring.Hash) {
+	for _, name := range l.Keys(l.key(headFolder, docName(doc, "")), "", limit) {
+		hash, _ := keyring.ParseHash(name) // it was written from one
+		heads = append(heads, hash)
+	}
+	return heads
+}
+
+// add stores a change, and admits it and all that waited for it as far as it can.
+func (l *ledger) add(a arrival) {
+	if l.holds(a.hash) {
+		return
+	}
+	state.Write(l.Tx, l.key(changeFolder, a.hash.String()), keyring.Signed{Body: a.Body, Signature: a.Signature})
+	if l.Waiting++; a.Receipt == nil {
+		l.countUnsent(1, a.Signed)
+	}
+	if l.admit(a) {
+		l.release(a.hash.String())
+	}
+}
+
+func (l *ledger) countUnsent(n int, change keyring.Signed) {
+	bytes := int64(n * len(change.Body))
+	l.Unsent, l.UnsentBytes = l.Unsent+n, l.UnsentBytes+bytes
+	state.Write(l.Tx, backlogKey, state.Read[int64](l.Tx, backlogKey)+bytes)
+}
+
+// lack returns the name of the first thing that a change must wait for, or "".
+func (l *ledger) lack(a arrival) string {
+	if id := a.item.KeyID.String(); !l.Has(l.key(keyFolder, id)) {
+		state.Write(l.Tx, l.key(wantFolder, id), a.item.KeyID)
+		return id
+	}
+	generation := l.Generation
+	if a.Receipt != nil {
+		generation = a.Receipt.Generation
+	}
+	for _, dep := range a.item.Deps {
+		removed := a.item.Generation < generation && !l.holds(dep)
+		if !removed && l.place(dep).Number == 0 {
+			return dep.String()
+		}
+	}
+	return ""
+}
+
+func (l *ledger) admit(a arrival) bool {
+	name, at := a.hash.String(), place{Receipt: a.Receipt}
+	lack := l.lack(a)
+	if lack != "" {
+		l.mark(waitFolder, lack+"/"+name)
+		state.Write(l.Tx, l.key(placeFolder, name), at)
+		return false
+	}
+	l.Last, l.Changes, l.Waiting = l.Last+1, l.Changes+1, l.Waiting-1
+	at.Number, at.Doc = l.Last, l.content(a.item).Doc
+	state.Write(l.Tx, l.key(placeFolder, name), at)
+	state.Write(l.Tx, l.key(orderFolder, numberName(at.Number)), a.hash)
+	l.mark(docFolder, docName(at.Doc, numberName(at.Number)))
+	for _, dep := range a.item.Deps {
+		l.Delete(l.key(headFolder, docName(at.Doc, dep.String())))
+	}
+	if l.mark(headFolder, docName(at.Doc, name)); a.Receipt == nil {
+		l.mark(outboxFolder, numberName(at.Number))
+	}
+	return true
+}
+
+// content is empty for a change whose author signed nonsense. That is admitted all the same, since others may build on it.
+func (l *ledger) content(item keyring.Item) keyring.Content {
+	content, err := item.Open(l.dataKey(item.KeyID))
+	if err != nil || checkContent(content) != nil {
+		return keyring.Content{}
+	}
+	return content
+}
+
+// release admits what waited for a change or a key that has come.
+func (l *ledger) release(name string) {
+	for come := []string{name}; len(come) > 0 && l.Waiting > 0; come = come[1:] {
+		folder := l.key(waitFolder, come[0]+"/")
+		l.Each(folder, func(waiting string) {
+			hash, _ := keyring.ParseHash(waiting) // it was written from one
+			if l.Delete(folder + waiting); l.admit(l.load(hash)) {
+				come = append(come, waiting)
+			}
+		})
+	}
+}
+
+func (l *ledger) addKey(id keyring.KeyID, key keyring.DataKey) {
+	state.Write(l.Tx, l.key(keyFolder, id.String()), key)
+	l.Delete(l.key(wantFolder, id.String()))
+	l.release(id.String())
+}
+
+// keyIDs returns a batch of those in the folder of wanted or unshared ones.
+func (l *ledger) keyIDs(folder, after string) (ids []keyring.KeyID) {
+	for _, name := range l.Keys(l.key(folder, ""), after, keyring.MaxBatch) {
+		ids = append(ids, state.Read[keyring.KeyID](l.Tx, l.key(folder, name)))
+	}
+	return ids
+}
