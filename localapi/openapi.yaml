@@ -188,11 +188,97 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /v1/events:
     get:
-      summary: Follow changes of the state, the certificate and devices.
+      summary: Follow changes of the state, the certificate, devices, logs and secrets.
       responses:
         "200":
-          description: Server-sent events, with JSON as their data.
+          description: Server-sent events, with JSON as their data. That of log.changed is a LogEvent, and that of secret.ready a Secret.
           content: {text/event-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/logs:
+    get:
+      summary: List the logs that this machine follows.
+      responses:
+        "200":
+          description: The logs.
+          content: {application/json: {schema: {$ref: "#/components/schemas/LogList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/logs/{log}:
+    parameters:
+      - {$ref: "#/components/parameters/log"}
+    delete:
+      summary: Stop following a log, and delete this machine's copy with its unsent changes. Privileged.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/logs/{log}/changes:
+    parameters:
+      - {$ref: "#/components/parameters/log"}
+    post:
+      summary: Append a change, online or not. The body is its payload, of at most 1 MiB.
+      parameters:
+        - {$ref: "#/components/parameters/doc"}
+        - {$ref: "#/components/parameters/kind"}
+        - {$ref: "#/components/parameters/deps"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        "202":
+          description: It is on this machine's disk.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Appended"}}}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      summary: Read changes, each after those that it builds on.
+      parameters:
+        - {$ref: "#/components/parameters/cursor"}
+        - {$ref: "#/components/parameters/onlyDoc"}
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/waitIfNone"}
+      responses:
+        "200":
+          description: A page, which is empty if nothing came in time.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ChangeList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/logs/{log}/heads:
+    parameters:
+      - {$ref: "#/components/parameters/log"}
+    get:
+      summary: Get the changes of a document that no other builds on.
+      parameters:
+        - {$ref: "#/components/parameters/doc"}
+      responses:
+        "200":
+          description: Their hashes.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Heads"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/secrets/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    put:
+      summary: Store the next version, of at most 1 MiB. Privileged, unless an apps rule names the secret.
+      parameters:
+        - {$ref: "#/components/parameters/escrow"}
+      requestBody:
+        content: {"*/*": {schema: {type: string, format: binary}}}
+      responses:
+        "200":
+          description: The broker has it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Secret"}}}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      summary: Get the latest version that this machine has. Privileged, unless an apps rule names the secret.
+      parameters:
+        - {$ref: "#/components/parameters/afterVersion"}
+        - {$ref: "#/components/parameters/waitIfNone"}
+      responses:
+        "200":
+          description: The value. If no later one came in time, it is the one that there is.
+          headers:
+            Qmesh-Version: {required: true, schema: {type: integer, minimum: 1}}
+          content: {application/octet-stream: {}}
+        "202":
+          description: It is assigned to this machine, and its key is not yet wrapped for it. The version is 0.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Secret"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/accounts:
     post:
@@ -323,7 +409,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /v1/reset:
     post:
-      summary: Forget this machine's identity. Privileged.
+      summary: Forget this machine's identity, with its logs and secrets. Privileged.
       responses:
         "200":
           description: The status.
@@ -427,6 +513,66 @@ paths:
           description: The token.
           content: {application/json: {schema: {$ref: "#/components/schemas/AuthToken"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/logs:
+    get:
+      summary: List the logs.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/StoredLogList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/logs/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    delete:
+      summary: Delete a log, on the broker and on every machine.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/secrets:
+    get:
+      summary: List the secrets, and who may read them.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/StoredSecretList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/secrets/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    delete:
+      summary: Delete a secret, on the broker and on its machines.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/secrets/{name}/machines/{machine}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+      - {$ref: "#/components/parameters/machine"}
+    put:
+      summary: Let a machine read a secret.
+      responses:
+        "200":
+          description: The key is wrapped for it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Reader"}}}
+        "202":
+          description: The wrap is pending.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Reader"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Serve a machine no more of a secret.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/audit:
     get:
       summary: Read the audit log, the oldest event first.
@@ -447,7 +593,9 @@ paths:
       summary: Take a consistent backup.
       responses:
         "200":
-          description: The backup.
+          description: The backup, which can be restored only with the broker's master key.
+          headers:
+            Qmesh-Master-Key-File: {required: true, schema: {type: string}, description: Where the broker has that key.}
           content: {application/octet-stream: {}}
         default: {$ref: "#/components/responses/Error"}
 components:
@@ -477,6 +625,15 @@ components:
     actor: {name: actor, in: query, schema: {type: string}}
     since: {name: since, in: query, schema: {type: string, format: date-time}}
     until: {name: until, in: query, schema: {type: string, format: date-time}}
+    log: {name: log, in: path, required: true, schema: {type: string}}
+    doc: {name: doc, in: query, required: true, schema: {type: string}, description: "The document's ID, of at most 256 bytes."}
+    onlyDoc: {name: doc, in: query, schema: {type: string}, description: "Only this document's changes."}
+    kind: {name: kind, in: query, schema: {type: string, enum: [create, change, snapshot, delete], default: change}}
+    deps: {name: deps, in: query, allowEmptyValue: true, schema: {type: string}, description: "Hashes, with commas. If it is left out, the document's heads."}
+    cursor: {name: after, in: query, schema: {type: string}, description: "The cursor of the page before."}
+    afterVersion: {name: after, in: query, schema: {type: integer, minimum: 0}, description: "The version that the app has."}
+    waitIfNone: {name: wait, in: query, schema: {type: string, default: 0s}, description: "How long to wait for something new. At most 1h."}
+    escrow: {name: escrow, in: query, schema: {type: boolean, default: false}, description: "Also wrap this version's key for the broker."}
   schemas:
     Code:
       type: string
@@ -616,6 +773,7 @@ components:
         roles: {type: array, items: {type: string}}
         messages: {type: array, items: {type: string}}
         devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
+        keyring_fingerprint: {type: string, description: Of its keys for logs and secrets. A qconn client has none.}
         machine_ip: {type: string}
         remote_ip: {type: string}
         created_at: {type: string, format: date-time}
@@ -718,3 +876,101 @@ components:
         outcome: {type: string}
         detail: {type: string}
         count: {type: integer}
+    Change:
+      type: object
+      required: [hash, doc, kind, deps, author, author_id, created_at, key_id, payload]
+      properties:
+        hash: {type: string}
+        doc: {type: string}
+        kind: {type: string, description: "create, change, snapshot or delete."}
+        deps: {type: array, items: {type: string}}
+        author: {type: string}
+        author_id: {type: string}
+        created_at: {type: string, format: date-time, description: "By its author's clock."}
+        key_id: {type: string}
+        payload: {type: string, format: byte}
+        unsent: {type: boolean, description: "It is this machine's, and the broker has not accepted it so far."}
+        unreadable: {type: boolean, description: "It does not decrypt, so doc, kind and payload are empty."}
+    ChangeList:
+      type: object
+      required: [changes, cursor]
+      properties:
+        changes: {type: array, items: {$ref: "#/components/schemas/Change"}}
+        cursor: {type: string}
+        error: {$ref: "#/components/schemas/Error"}
+    Appended:
+      type: object
+      required: [hash]
+      properties:
+        hash: {type: string}
+    Heads:
+      type: object
+      required: [heads]
+      properties:
+        heads: {type: array, items: {type: string}}
+    Log:
+      type: object
+      required: [name, changes, waiting, unsent, unsent_bytes]
+      properties:
+        name: {type: string}
+        changes: {type: integer}
+        waiting: {type: integer, description: "Further changes, which lack their key or a change that they build on."}
+        unsent: {type: integer}
+        unsent_bytes: {type: integer}
+        error: {$ref: "#/components/schemas/Error"}
+    LogList:
+      type: object
+      required: [logs]
+      properties:
+        logs: {type: array, items: {$ref: "#/components/schemas/Log"}}
+    LogEvent:
+      type: object
+      required: [log]
+      properties:
+        log: {type: string}
+    Secret:
+      type: object
+      required: [name, version]
+      properties:
+        name: {type: string}
+        version: {type: integer}
+    Reader:
+      type: object
+      required: [machine, machine_id, state]
+      properties:
+        machine: {type: string}
+        machine_id: {type: string}
+        state: {type: string, enum: [ready, pending]}
+    StoredLog:
+      type: object
+      required: [name, changes, bytes, keys, readers, pending, updated_at]
+      properties:
+        name: {type: string}
+        changes: {type: integer}
+        bytes: {type: integer}
+        keys: {type: integer}
+        readers: {type: integer}
+        pending: {type: array, items: {$ref: "#/components/schemas/Reader"}}
+        updated_at: {type: string, format: date-time}
+    StoredLogList:
+      type: object
+      required: [logs]
+      properties:
+        logs: {type: array, items: {$ref: "#/components/schemas/StoredLog"}}
+        next: {type: string}
+    StoredSecret:
+      type: object
+      required: [name, version, creator, escrow, readers, updated_at]
+      properties:
+        name: {type: string}
+        version: {type: integer}
+        creator: {type: string}
+        escrow: {type: boolean}
+        readers: {type: array, items: {$ref: "#/components/schemas/Reader"}}
+        updated_at: {type: string, format: date-time}
+    StoredSecretList:
+      type: object
+      required: [secrets]
+      properties:
+        secrets: {type: array, items: {$ref: "#/components/schemas/StoredSecret"}}
+        next: {type: string}

@@ -125,10 +125,14 @@ func TestRunningOnceAsRootLocksNobodyOut(t *testing.T) {
 func TestBackupAndRestore(t *testing.T) {
 	t.Parallel()
 	c := installed(t, deb)
-	c.run("qmesh admin backup hub.backup; qmesh renew; dpkg -P qmesh-broker; dpkg -i /pkgs/old/qmesh-broker*.deb")
-	c.fails("qmesh-broker restore hub.backup --force", "in use")
+	c.run("qmesh admin backup hub.backup", "/var/lib/qmesh-broker/master.key")
+	c.run("cp /var/lib/qmesh-broker/master.key hub.key; qmesh renew; dpkg -P qmesh-broker; dpkg -i /pkgs/old/qmesh-broker*.deb")
 	c.run("systemctl stop qmesh-broker")
 	before := c.run("sha256sum /var/lib/qmesh-broker/*")
+	c.fails("qmesh-broker restore hub.backup --force", "nothing was restored", "master.key holds another key")
+	c.run("sha256sum /var/lib/qmesh-broker/*", before)
+	c.run("install -m 600 -o qmesh-broker hub.key /var/lib/qmesh-broker/master.key")
+	before = c.run("sha256sum /var/lib/qmesh-broker/*")
 	c.fails("qmesh-broker restore hub.backup", "--force")
 	c.fails("head -c -20 hub.backup >cut; qmesh-broker restore cut --force", "nothing was restored")
 	c.fails("qmesh-broker restore /etc/qmesh/broker.yaml --force", "not a backup")
@@ -136,4 +140,5 @@ func TestBackupAndRestore(t *testing.T) {
 	c.run("qmesh-broker restore hub.backup --force", "Repeat those revocations")
 	c.run("systemctl start qmesh-broker")
 	c.await(call)
+	c.fails("qmesh-broker restore hub.backup --force", "in use")
 }

@@ -18,9 +18,9 @@ var durations = map[string]time.Duration{
 }
 
 var sizes = map[string]int{
-	"0": 0, "4096": 4096, "10KiB": 10 << 10, " 10 mib ": 10 << 20, "10MB": 10_000_000, "1GiB": 1 << 30, "2147483647B": 1<<31 - 1,
+	"0": 0, "4096": 4096, "10KiB": 10 << 10, " 10 mib ": 10 << 20, "10MB": 10_000_000, "1GiB": 1 << 30, "1023GiB": 1023 << 30,
 
-	"": refused, "10M": refused, "KiB": refused, "-1": refused, "1.5MiB": refused, "2GiB": refused, "1 0KiB": refused,
+	"": refused, "10M": refused, "KiB": refused, "-1": refused, "1.5MiB": refused, "1024GiB": refused, "1 0KiB": refused,
 	"99999999999999999999": refused,
 }
 

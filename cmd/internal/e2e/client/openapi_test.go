@@ -1,6 +1,8 @@
 package client_test
 
 import (
+	"bufio"
+	"context"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -76,6 +78,13 @@ func (c checker) check(socket *meshtest.Socket, status int, request, body string
 	return reply
 }
 
+func (c checker) fits(schema, text string) {
+	c.t.Helper()
+	var value any // as the validator takes it
+	meshtest.Must(c.t, json.Unmarshal([]byte(text), &value))
+	meshtest.Must(c.t, c.api.Components.Schemas[schema].Value.VisitJSON(value))
+}
+
 func TestLocalResponsesMatchOpenAPI(t *testing.T) {
 	t.Parallel()
 	c, mesh := checker{t, loadAPI(t)}, meshtest.New(t)
@@ -96,9 +105,7 @@ func TestLocalResponsesMatchOpenAPI(t *testing.T) {
 	c.check(s, 200, "PUT /v1/to/{target=shop}/{message=print}/{path=a/b}", "hi")
 	lines := strings.Split(c.check(s, 200, "POST /v1/all/{target=@printer}/{message=print}", "\xff").Body, "\n")
 	for i, schema := range []string{"Result", "Tally"} {
-		var line any // as the validator takes it
-		meshtest.Must(t, json.Unmarshal([]byte(lines[i]), &line))
-		meshtest.Must(t, c.api.Components.Schemas[schema].Value.VisitJSON(line))
+		c.fits(schema, lines[i])
 	}
 	c.check(s, 200, "PUT /v1/devices/{name=scale}", pulls)
 	c.check(s, 204, "GET /v1/devices/{name=scale}/next?wait=1ms", "")
@@ -145,4 +152,55 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	}
 	c.check(s, 204, "DELETE /v1/admin/provision-tokens/{id="+token.ID+"}", "")
 	c.check(s, 200, "POST /v1/admin/auth-tokens", "")
+}
+
+func TestLogAndSecretResponsesMatchOpenAPI(t *testing.T) {
+	t.Parallel()
+	c, mesh := checker{t, loadAPI(t)}, meshtest.New(t)
+	office, shop, admin := mesh.Join("office", nil), mesh.Join("shop", nil), mesh.Socket
+	s := office.Socket
+	ctx, cancel := context.WithTimeout(t.Context(), meshtest.Patience)
+	defer cancel()
+	events, err := s.Open(ctx, "GET", "/v1/events", nil)
+	meshtest.Must(t, err)
+	defer events.Body.Close()
+	lines := bufio.NewScanner(events.Body)
+	told := func(event, schema string) {
+		for lines.Scan() && lines.Text() != "event: "+event {
+		}
+		meshtest.Equal(t, event+" comes", lines.Scan(), true)
+		c.fits(schema, strings.TrimPrefix(lines.Text(), "data: "))
+	}
+	lists := func() {
+		c.check(s, 200, "GET /v1/logs", "")
+		c.check(admin, 200, "GET /v1/admin/logs", "")
+		c.check(admin, 200, "GET /v1/admin/secrets", "")
+	}
+	const log, assignment = " /v1/logs/{log=sales}", " /v1/admin/secrets/{name=tls}/machines/{machine=shop}"
+	lists()
+	c.check(s, 200, "GET"+log+"/changes", "")
+	c.check(s, 200, "GET"+log+"/heads?doc=a", "")
+	c.check(s, 202, "POST"+log+"/changes?doc=a&kind=create&deps=", "")
+	told("log.changed", "LogEvent")
+	c.check(s, 400, "POST"+log+"/changes", "")
+	c.check(s, 200, "GET"+log+"/heads?doc=a", "")
+	meshtest.Contains(t, c.check(shop.Socket, 200, "GET"+log+"/changes?wait=30s&limit=1&doc=a", "").Body, `"author":"office"`)
+
+	c.check(s, 404, "GET /v1/secrets/{name=tls}", "")
+	c.check(s, 200, "PUT /v1/secrets/{name=tls}?escrow=false", "a key")
+	told("secret.ready", "Secret")
+	c.check(s, 200, "GET /v1/secrets/{name=tls}", "")
+	c.check(admin, 200, "PUT"+assignment, "")
+	c.check(admin, 204, "DELETE"+assignment, "")
+	cancel()
+	office.Stop()
+	c.check(admin, 202, "PUT"+assignment, "")
+	meshtest.Until(t, "the shop hears of it", func() bool { return shop.Do("GET", "/v1/secrets/tls", "").Status == 202 })
+	c.check(shop.Socket, 202, "GET /v1/secrets/{name=tls}", "")
+	s = shop.Socket
+	lists()
+	meshtest.Contains(t, c.check(admin, 200, "GET /v1/admin/machines/{machine=shop}", "").Body, "keyring_fingerprint")
+	c.check(s, 204, "DELETE"+log, "")
+	c.check(admin, 204, "DELETE /v1/admin/logs/{name=sales}", "")
+	c.check(admin, 204, "DELETE /v1/admin/secrets/{name=tls}", "")
 }

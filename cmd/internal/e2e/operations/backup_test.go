@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io/fs"
+	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -33,6 +34,7 @@ func TestMachinesReturnToARestoredBroker(t *testing.T) {
 	}
 	late := mesh.Join("late", nil)
 	mesh.Stop()
+	mesh.Config.MasterKeyFile = filepath.Join(mesh.Config.StateDir, "master.key")
 	mesh.Config.StateDir = filepath.Join(meshtest.Folder(t), "a new host")
 	_, err := broker.Restore(t.Context(), mesh.Config, strings.NewReader(backup), false)
 	meshtest.Must(t, err)
@@ -73,14 +75,16 @@ func TestABadBackupTouchesNothing(t *testing.T) {
 	meshtest.Equal(t, "the state is as it was", bytes.Equal(before, after), true)
 	entries, err := os.ReadDir(mesh.Config.StateDir)
 	meshtest.Must(t, err)
-	meshtest.Equal(t, "the files in the state folder", len(entries), 1)
+	meshtest.Equal(t, "the state folder has only the store and the master key", len(entries), 2)
 }
 
 func TestBackupAndRestoreCommands(t *testing.T) {
 	t.Parallel()
 	hub := meshtest.NewBroker(t, "").Start()
 	file := filepath.Join(hub.Folder, "hub.backup")
-	meshtest.Equal(t, "backup", hub.CLI("admin", "backup", file).Status, 0)
+	saved := hub.CLI("admin", "backup", file)
+	meshtest.Equal(t, "backup", saved.Status, 0)
+	meshtest.Contains(t, saved.Stderr, filepath.Join(hub.Folder, "state", "master.key"))
 	info, err := os.Stat(file)
 	meshtest.Must(t, err)
 	meshtest.Equal(t, "its mode", info.Mode().Perm(), 0o600)
@@ -93,5 +97,43 @@ func TestBackupAndRestoreCommands(t *testing.T) {
 	meshtest.Must(t, os.WriteFile(filepath.Join(hub.Folder, "state", "broker.db"), []byte("damaged"), 0o600))
 	meshtest.Contains(t, restore().Stderr, "nothing was restored", "--force")
 	meshtest.Contains(t, restore("--force").Stderr, "Repeat those revocations", "broker.db.replaced-")
+	meshtest.Contains(t, meshtest.JSON(hub.Start().Audit()), `"action":"restore"`)
+}
+
+func TestARestoreNeedsTheMasterKey(t *testing.T) {
+	t.Parallel()
+	old, hub := meshtest.NewBroker(t, "").Start(), meshtest.NewBroker(t, "").Start()
+	file, state := filepath.Join(old.Folder, "hub.backup"), filepath.Join(hub.Folder, "state")
+	meshtest.Equal(t, "backup", old.CLI("admin", "backup", file).Status, 0)
+	hub.Kill()
+	files := func() map[string]string {
+		entries, err := os.ReadDir(state)
+		meshtest.Must(t, err)
+		found := make(map[string]string)
+		for _, entry := range entries {
+			content, err := os.ReadFile(filepath.Join(state, entry.Name()))
+			meshtest.Must(t, err)
+			found[entry.Name()] = string(content)
+		}
+		return found
+	}
+	restore := func() meshtest.Result {
+		return meshtest.Run(t, "", "qmesh-broker", "restore", file, "--config", hub.ConfigFile(), "--force")
+	}
+	key := filepath.Join(state, "master.key")
+	refused := func(reason string) {
+		t.Helper()
+		before, result := files(), restore()
+		meshtest.Contains(t, result.Stderr, "nothing was restored", key, reason)
+		meshtest.Equal(t, "it fails, and the state is as it was", result.Status != 0 && maps.Equal(files(), before), true)
+	}
+	refused("holds another key")
+	meshtest.Must(t, os.WriteFile(key, []byte("a letter"), 0o600))
+	refused("32 bytes")
+	meshtest.Must(t, os.Remove(key))
+	refused("is missing")
+
+	meshtest.Must(t, os.Link(filepath.Join(old.Folder, "state", "master.key"), key))
+	meshtest.Equal(t, "with the key", restore().Status, 0)
 	meshtest.Contains(t, meshtest.JSON(hub.Start().Audit()), `"action":"restore"`)
 }
