@@ -8,6 +8,7 @@ import (
 	"log"
 	"net/http"
 	"os"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -71,5 +72,20 @@ func ExampleClient_Transport() {
 	defer resp.Body.Close()
 	if _, err := io.Copy(os.Stdout, resp.Body); err != nil {
 		log.Print(err)
+	}
+}
+
+// A follower keeps the cursor, and so gets each change once.
+func ExampleClient_Read() {
+	var client localapi.Client
+	for query := (localapi.LogQuery{Wait: time.Minute}); ; {
+		page, err := client.Read(context.Background(), "sales", query)
+		if err != nil {
+			log.Fatal(err)
+		}
+		for _, change := range page.Changes {
+			fmt.Printf("%s %s %s\n", change.Author, change.Doc, change.Payload)
+		}
+		query.After = page.Cursor
 	}
 }

@@ -32,6 +32,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("QMESH_BROKER_STATE_DIR", run+"/broker")
 			env.Setenv("QMESH_BROKER_LISTEN", "127.0.0.1:0")
 			env.Setenv("QMESH_BROKER_HOSTNAME", "127.0.0.1")
+			env.Setenv("ADDRESS", meshtest.FreeAddress(t))
 			env.Setenv("APP", meshtest.App(t, meshtest.Echo))
 			return nil
 		},

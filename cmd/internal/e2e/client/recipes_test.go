@@ -61,3 +61,11 @@ func TestGoRecipe(t *testing.T) {
 	t.Parallel()
 	checkRecipe(t, "go", "go", "run")
 }
+
+func TestGoLogRecipe(t *testing.T) {
+	t.Parallel()
+	till := meshtest.New(t).Join("till-1", nil)
+	output, err := recipe(t, till.Path, codeBlocks(t, "logs.md", "go")[0], "recipe.go", "go", "run").Output()
+	meshtest.Must(t, err)
+	meshtest.Equal(t, "the output", string(output), "till-1 receipt-7 {\"total\": 12.50}\n")
+}

@@ -113,3 +113,46 @@ func TestNginx(t *testing.T) {
 		meshtest.Contains(t, curl("", file, "-i", "--compressed"), "Content-Encoding: gzip", bulk)
 	})
 }
+
+const nginxTLSConfig = `daemon off; pid nginx.pid; events {}
+http {
+	access_log off;
+	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+	server { listen %s ssl; ssl_certificate web.pem; ssl_certificate_key web.pem; return 200 served; }
+}`
+
+// TestNginxGetsARotatedCertificate follows docs/secrets.md. The second one is put while the web server's sidecar is off.
+func TestNginxGetsARotatedCertificate(t *testing.T) {
+	t.Parallel()
+	folder, address, hub := meshtest.Folder(t), meshtest.FreeAddress(t), meshtest.NewBroker(t, "").Start()
+	office, web := hub.Join("office", ""), hub.Join("web-1", "")
+	qmesh := meshtest.Binary(t, "qmesh")
+	issue := func() {
+		run(t, "", "sh", "-ec", `cd "$1"
+			openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=shop.example.com -keyout key.pem -out cert.pem
+			cat key.pem cert.pem | "$2" --socket "$3" secret put web-tls`, "sh", folder, qmesh, office.Path)
+	}
+	servesTheLatest := func() bool {
+		_, port, _ := net.SplitHostPort(address)
+		output, _ := exec.CommandContext(t.Context(), "curl", "-s", "--noproxy", "*", "--cacert", folder+"/cert.pem",
+			"--connect-to", "::"+address, "https://shop.example.com:"+port).Output() // the output decides
+		return string(output) == "served"
+	}
+	issue()
+	run(t, "", qmesh, "--socket", hub.Path, "admin", "secret", "assign", "web-tls", "web-1")
+	get := []string{"--socket", web.Path, "secret", "get", "web-tls", "--out", folder + "/web.pem"}
+	run(t, "", qmesh, get...)
+	meshtest.Must(t, os.WriteFile(folder+"/nginx.conf", fmt.Appendf(nil, nginxTLSConfig, address), 0o600))
+	nginx := []string{"-p", folder, "-c", "nginx.conf", "-e", "stderr"}
+	background(t, "/usr/sbin/nginx", nginx...)
+	meshtest.Until(t, "nginx serves the first certificate", servesTheLatest)
+	watcher, _ := background(t, qmesh, append(get, "--watch", "--exec", "/usr/sbin/nginx -s reload "+strings.Join(nginx, " "))...)
+	meshtest.Until(t, "the watcher runs", func() bool { return strings.Contains(watcher.String(), "version 1") })
+
+	web.Kill()
+	issue()
+	office.Kill()
+	meshtest.Equal(t, "nginx has the second one already", servesTheLatest(), false)
+	web.Start()
+	meshtest.Until(t, "nginx serves the second certificate", servesTheLatest)
+}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol/host"
 )
 
 func (c *cli) backup() *cobra.Command {
@@ -53,12 +54,15 @@ func replaceFile(path string, content io.Reader) error {
 	}
 	draft, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
 	if err != nil {
-		return err
+		return fmt.Errorf("cannot write %s: %w", path, cmp.Or(errors.Unwrap(err), err)) // without the draft's name
 	}
 	defer os.Remove(draft.Name())
 	_, err = io.Copy(draft, content)
 	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
 		return err
 	}
-	return os.Rename(draft.Name(), path)
+	if err := os.Rename(draft.Name(), path); err != nil {
+		return err
+	}
+	return host.SyncFolder(path)
 }

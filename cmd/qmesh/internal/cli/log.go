@@ -86,9 +86,12 @@ func (c *cli) logs() *cobra.Command {
 
 // keepUnsent refuses to delete changes that exist nowhere else, in one log or in all.
 func (c *cli) keepUnsent(ctx context.Context, name string, force bool) error {
+	if force {
+		return nil
+	}
 	all, err := api.Get[localapi.LogList](ctx, c.sidecar(), "/v1/logs")
 	for _, l := range all.Logs {
-		if l.Unsent > 0 && !force && (name == "" || name == l.Name) {
+		if l.Unsent > 0 && (name == "" || name == l.Name) {
 			return protocol.Errorf(protocol.Conflict, "the log %s has %d unsent changes, which this would delete", l.Name, l.Unsent).
 				WithHint("save them with: qmesh log read %s --json; then add --force", l.Name)
 		}
@@ -180,7 +183,9 @@ func (c *cli) printChanges(changes []localapi.Change) (err error) {
 			continue
 		}
 		payload := strings.TrimSuffix(string(change.Payload), "\n")
-		if !utf8.ValidString(payload) || printable(payload) != payload {
+		if change.Unreadable {
+			payload = "(it does not decrypt)"
+		} else if !utf8.ValidString(payload) || printable(payload) != payload {
 			payload = strconv.Quote(payload)
 		}
 		err = c.print(printable(strings.Join([]string{when(change.CreatedAt), change.Author, change.Doc, string(change.Kind), payload}, "  ")))

@@ -36,6 +36,9 @@ func (c *cli) secrets() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if len(value) == 0 && data == "@-" { // a pipe whose writer has failed would wipe the secret on every machine
+				return protocol.Errorf(protocol.InvalidRequest, "standard input is empty, so nothing was put").WithHint("for an empty value, use: -d ''")
+			}
 			version, err := client.PutSecret(ctx, args[0], value, escrow)
 			switch {
 			case err != nil:
@@ -99,7 +102,6 @@ func (c *cli) watchSecret(ctx context.Context, client *localapi.Client, name str
 		case ctx.Err() != nil:
 			return nil
 		case outlast(ctx, err):
-			wait = min(wait, redialPause)
 		case absent:
 			if !told {
 				c.say("Waiting for the secret %s to reach this machine ...", name)
