@@ -1,4 +1,4 @@
-# Sample alert rules. They expect a scrape job named qmesh-broker, and the default cert_lifetime.
+# Sample alert rules. They expect a scrape job named qmesh-broker, and the default cert_lifetime and quotas.
 groups:
   - name: qmesh
     rules:
@@ -55,3 +55,25 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The machine is not connected; run qmesh doctor on it.
+      - alert: QmeshChangesUnsent
+        expr: qmesh_sidecar_log_backlog_changes > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Changes exist on this machine alone; run qmesh log list on it.
+      - alert: QmeshBacklogFills
+        expr: qmesh_sidecar_log_backlog_bytes > 0.8 * 256 * 1024 * 1024
+        labels: {severity: critical}
+        annotations:
+          summary: Unsent changes are near backlog_quota, past which appends are refused.
+      - alert: QmeshStorageFills
+        expr: qmesh_broker_stored_bytes > 0.8 * 1024 * 1024 * 1024
+        labels: {severity: warning}
+        annotations:
+          summary: Logs and secrets are near storage_quota, past which appends and puts are refused.
+      - alert: QmeshWrapsPending
+        expr: qmesh_broker_wraps_pending > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Readers lack keys of logs or secrets; bring a machine online that holds them.
