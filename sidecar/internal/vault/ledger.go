@@ -14,7 +14,8 @@ const (
 	orderFolder  = "s/" // NUMBER: a hash
 	docFolder    = "d/" // DOC, 0, NUMBER
 	headFolder   = "h/" // DOC, 0, HASH
-	outboxFolder = "o/" // NUMBER: what the broker is not known to have
+	outboxFolder = "o/" // NUMBER: this machine's own that have no receipt
+	resendFolder = "r/" // NUMBER: what the broker may have lost; it goes first, so that no refusal holds it up
 	waitFolder   = "w/" // the hash or key ID that it lacks, /, HASH
 	keyFolder    = "k/" // KEY-ID: a data key
 	wantFolder   = "n/" // KEY-ID that changes wait for

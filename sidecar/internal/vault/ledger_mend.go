@@ -9,7 +9,11 @@ import (
 // name is sent again. The broker no longer knows who has the keys either, so the next change takes a new one.
 func (l *ledger) doubt(generation uint64) {
 	l.Generation, l.Listed, l.Mark, l.KeyUses = generation, 0, keyring.Position{}, 0
-	l.Each(l.key(orderFolder, ""), func(number string) { l.mark(outboxFolder, number) })
+	l.Each(l.key(orderFolder, ""), func(number string) {
+		if !l.Has(l.key(outboxFolder, number)) {
+			l.mark(resendFolder, number)
+		}
+	})
 	l.Each(l.key(keyFolder, ""), func(name string) {
 		key := state.Read[keyring.DataKey](l.Tx, l.key(keyFolder, name))
 		state.Write(l.Tx, l.key(shareFolder, name), key.ID(keyring.Logs+keyring.Scope(l.name)))
@@ -19,7 +23,7 @@ func (l *ledger) doubt(generation uint64) {
 // restart follows an admin's removal of the log. Only the changes that the broker never accepted stay, with their keys.
 func (l *ledger) restart(generation uint64) {
 	l.Generation, l.Listed, l.Mark, l.KeyUses = generation, 0, keyring.Position{}, 0
-	for _, folder := range []string{waitFolder, wantFolder, shareFolder} {
+	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder} {
 		l.DeleteAll(l.key(folder, ""))
 	}
 	var waiting []keyring.Hash
@@ -55,7 +59,6 @@ func (l *ledger) drop(hash keyring.Hash, at place) {
 	}
 	l.Changes--
 	l.Delete(l.key(orderFolder, numberName(at.Number)))
-	l.Delete(l.key(outboxFolder, numberName(at.Number)))
 	l.Delete(l.key(docFolder, docName(at.Doc, numberName(at.Number))))
 	l.Delete(l.key(headFolder, docName(at.Doc, hash.String())))
 }

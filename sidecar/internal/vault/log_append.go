@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -76,7 +77,12 @@ func (v *Vault) Append(app server.App, name string, change localapi.Change) (str
 		return "", err
 	}
 	var hash keyring.Hash
-	if err := l.update(func(book *ledger) (err error) { hash, err = l.append(book, content, deps); return err }); err != nil {
+	write := func(book *ledger) (err error) { hash, err = l.append(book, content, deps); return err }
+	if err = l.update(write); errors.Is(err, protocol.TooLarge) {
+		l.refresh(l.ctx) // no news comes of the room that the removal of another log makes
+		err = l.update(write)
+	}
+	if err != nil {
 		return "", err
 	}
 	v.appends.Add(1)

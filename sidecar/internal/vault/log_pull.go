@@ -83,7 +83,7 @@ func (l *log) pull(ctx context.Context, s *uplink.Session, theirs *keyring.LogSt
 		}
 		for _, hash := range hashes {
 			if at := book.place(hash); at.Receipt != nil { // else its push was answered in vain, and another brings the receipt
-				book.Delete(book.key(outboxFolder, numberName(at.Number)))
+				book.Delete(book.key(resendFolder, numberName(at.Number)))
 			}
 		}
 		book.Listed, book.Mark = book.Listed+uint64(len(hashes)), theirs.Head

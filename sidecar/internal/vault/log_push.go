@@ -69,7 +69,11 @@ func (l *log) share(ctx context.Context, s *uplink.Session, id keyring.KeyID, re
 func (l *log) nextBatch(book *ledger) keyring.LogPush {
 	batch, size := keyring.LogPush{Scope: l.scope, Generation: book.Generation}, 0
 	introduced := map[string]bool{l.holdings.self.ID: true}
-	for _, number := range book.Keys(book.key(outboxFolder, ""), "", keyring.MaxPush) {
+	numbers := book.Keys(book.key(resendFolder, ""), "", keyring.MaxPush)
+	if numbers == nil {
+		numbers = book.Keys(book.key(outboxFolder, ""), "", keyring.MaxPush)
+	}
+	for _, number := range numbers {
 		a := book.load(book.hashAt(number))
 		if size += len(a.Body); size > keyring.MaxBatchSize {
 			break
@@ -89,7 +93,8 @@ func (l *log) settle(batch keyring.LogPush, pushed keyring.LogPushed) error {
 		for i, receipt := range receipts {
 			hash := batch.Changes[i].Hash()
 			at := book.place(hash)
-			if book.Delete(book.key(outboxFolder, numberName(at.Number))); at.Receipt == nil {
+			book.Delete(book.key(resendFolder, numberName(at.Number)))
+			if book.Delete(book.key(outboxFolder, numberName(at.Number))) {
 				at.Receipt = &receipt
 				state.Write(book.Tx, book.key(placeFolder, hash.String()), at)
 				book.countUnsent(-1, batch.Changes[i])
@@ -97,8 +102,8 @@ func (l *log) settle(batch keyring.LogPush, pushed keyring.LogPushed) error {
 			progress = true
 		}
 		for _, hash := range pushed.Missing { // they have lower numbers, and so go first
-			if number := book.place(hash).Number; number != 0 && !book.Has(book.key(outboxFolder, numberName(number))) {
-				book.mark(outboxFolder, numberName(number))
+			if number := book.place(hash).Number; number != 0 && !book.Has(book.key(resendFolder, numberName(number))) {
+				book.mark(resendFolder, numberName(number))
 				progress = true
 			}
 		}

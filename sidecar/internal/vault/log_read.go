@@ -32,7 +32,15 @@ func (v *Vault) reading(ctx context.Context, app server.App, name string) (*log,
 	return l, nil
 }
 
-// Read implements server.Logs. A machine that may not read gets what it has, and the refusal if that is nothing.
+// checkReadable lets a machine that may not read have what it holds, and returns the refusal if that is nothing.
+func (l *log) checkReadable(book *ledger) error {
+	if known := l.broker.Load(); book.Changes == 0 && known != nil && known.Unreadable != nil {
+		return known.Unreadable
+	}
+	return nil
+}
+
+// Read implements server.Logs.
 func (v *Vault) Read(ctx context.Context, app server.App, name string, query localapi.LogQuery) (page localapi.ChangeList, err error) {
 	copyID, digits, _ := strings.Cut(query.After, "-")
 	after, malformed := strconv.ParseUint(digits, 10, 63)
@@ -54,8 +62,8 @@ func (v *Vault) Read(ctx context.Context, app server.App, name string, query loc
 	}
 	l.poll(ctx, query.Wait, func() bool {
 		err = l.view(func(book *ledger) error {
-			if known := l.broker.Load(); book.Changes == 0 && known != nil && known.Unreadable != nil {
-				return known.Unreadable
+			if err := l.checkReadable(book); err != nil {
+				return err
 			}
 			if copyID != book.Copy {
 				after = 0
@@ -120,7 +128,7 @@ func (v *Vault) Heads(ctx context.Context, app server.App, name, doc string) (he
 	}
 	err = l.view(func(book *ledger) error {
 		heads = hashTexts(book.heads(doc, math.MaxInt))
-		return nil
+		return l.checkReadable(book)
 	})
 	return heads, err
 }
