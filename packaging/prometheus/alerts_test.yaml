@@ -12,3 +12,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: sick}
             exp_annotations: {summary: More than 5% of calls end in an error of the mesh.}
+  - interval: 1m
+    input_series:
+      - {series: 'qmesh_sidecar_log_backlog_changes{instance="stuck"}', values: 3x90}
+      - {series: 'qmesh_sidecar_log_backlog_changes{instance="busy"}', values: 3x30 0 3x60}
+    alert_rule_test:
+      - alertname: QmeshChangesUnsent
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: stuck}
+            exp_annotations: {summary: Changes exist on this machine alone; run qmesh log list on it.}

@@ -166,9 +166,10 @@ func TestLogAndSecretResponsesMatchOpenAPI(t *testing.T) {
 	defer events.Body.Close()
 	lines := bufio.NewScanner(events.Body)
 	told := func(event, schema string) {
-		for lines.Scan() && lines.Text() != "event: "+event {
+		for before := ""; before != "event: "+event; {
+			before = lines.Text()
+			meshtest.Equal(t, event+" comes", lines.Scan(), true)
 		}
-		meshtest.Equal(t, event+" comes", lines.Scan(), true)
 		c.fits(schema, strings.TrimPrefix(lines.Text(), "data: "))
 	}
 	lists := func() {

@@ -92,7 +92,7 @@ func (c *cli) keepUnsent(ctx context.Context, name string, force bool) error {
 	all, err := api.Get[localapi.LogList](ctx, c.sidecar(), "/v1/logs")
 	for _, l := range all.Logs {
 		if l.Unsent > 0 && (name == "" || name == l.Name) {
-			return protocol.Errorf(protocol.Conflict, "the log %s has %d unsent changes, which this would delete", l.Name, l.Unsent).
+			return protocol.Errorf(protocol.Conflict, "the log %s has unsent changes (%d), which this would delete", l.Name, l.Unsent).
 				WithHint("save them with: qmesh log read %s --json; then add --force", l.Name)
 		}
 	}
