@@ -25,6 +25,8 @@ var (
 	ErrInUse   = errors.New("in use by another process")
 	ErrDamaged = errors.New("damaged")
 	ErrTooNew  = errors.New("written by a later release")
+	// ErrWrongKey means that a record was encrypted under another key than the one at hand.
+	ErrWrongKey = errors.New("the master key does not open the store")
 )
 
 // OpenDatabase opens a bbolt file that only its owner can read, and makes it if there is none. It reads the whole file

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
@@ -22,6 +23,8 @@ const KeyPrefix = "keys/"
 
 // checkKey is the first record under the master key, by which a wrong one shows before anything is written with it.
 const checkKey = KeyPrefix + "check"
+
+var errMalformed = errors.New("must hold 32 bytes in base64")
 
 // MasterKey guards every other key of the broker.
 type MasterKey [32]byte
@@ -34,13 +37,14 @@ func (m MasterKey) Derive(purpose string) [32]byte {
 
 // ReadMasterKey reads 32 bytes in base64.
 func ReadMasterKey(path string) (MasterKey, error) {
-	text, err := readText(path)
+	saved, err := os.ReadFile(path)
 	if err != nil {
 		return MasterKey{}, fmt.Errorf("master_key_file: %w", err)
 	}
+	text, _ := protocol.DecodeText(saved) // what is no text is no base64 either
 	key, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(string(text)), "="))
 	if err != nil || len(key) != len(MasterKey{}) {
-		return MasterKey{}, fmt.Errorf("master_key_file: %s must hold 32 bytes in base64; make them with: openssl rand -base64 32", path)
+		return MasterKey{}, fmt.Errorf("master_key_file: %s %w; for a new store, make them with: openssl rand -base64 32", path, errMalformed)
 	}
 	return MasterKey(key), nil
 }
@@ -58,6 +62,8 @@ func Unlock(ctx context.Context, s store.Store, path string, mayMake bool, prefi
 		err = fmt.Errorf("%w: %s is missing; put back the file that was kept with the backup", store.ErrWrongKey, path)
 	case missing && mayMake:
 		master, err = makeMasterKey(path)
+	case errors.Is(err, errMalformed):
+		err = fmt.Errorf("%w: %w", store.ErrWrongKey, err)
 	}
 	if err != nil {
 		return nil, master, err

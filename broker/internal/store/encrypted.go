@@ -4,14 +4,15 @@ import (
 	"context"
 	"crypto/aes"
 	"crypto/cipher"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/qmesh/qmesh/protocol/host"
 )
 
 // ErrWrongKey means that a record was encrypted under another key.
-var ErrWrongKey = errors.New("the master key does not open the store")
+var ErrWrongKey = host.ErrWrongKey
 
 // encrypted hides some records from whoever has only the store below. Its Snapshot is that store's, so backups hide
 // them too.

@@ -75,7 +75,7 @@ func (r *process[C]) open(ctx context.Context) (status int) {
 	r.logger.Error("cannot start: " + err.Error())
 	notifyStatus(err.Error())
 	r.decline(passed)
-	for _, lasting := range []error{host.ErrDamaged, host.ErrTooNew, os.ErrPermission, ErrPassedSockets} {
+	for _, lasting := range []error{host.ErrDamaged, host.ErrTooNew, host.ErrWrongKey, os.ErrPermission, ErrPassedSockets} {
 		if errors.Is(err, lasting) {
 			return exitConfig
 		}
