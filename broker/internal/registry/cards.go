@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 
@@ -27,8 +28,21 @@ func (r *Registry) Remember(ctx context.Context, member keyring.Member) (keyring
 	return protocol.Unmarshal[keyring.Member](value)
 }
 
-// noteCard takes a machine's first keys, and later only a new signature on the same ones.
-func (r *Registry) noteCard(tx *txn, m *Machine, encoded []byte) error {
+// formerKeyring returns the fingerprint of a card that has outlived its machine's record, or that came back before it.
+func (r *Registry) formerKeyring(ctx context.Context, id string) (string, error) {
+	if m := r.Machine(id); m == nil || m.Keyring != "" {
+		return "", nil
+	}
+	member, err := r.Member(ctx, id)
+	if member.ID == "" {
+		return "", err
+	}
+	return member.Card.Fingerprint(), nil
+}
+
+// noteCard takes a machine's first keys, and later only a new signature on the same ones. Others would leave
+// what it has written unverifiable, and so stop every new reader of those logs.
+func (r *Registry) noteCard(tx *txn, m *Machine, encoded []byte, former string) error {
 	sum := sha256.Sum256(encoded)
 	if encoded == nil || m.CardSum == [8]byte(sum[:]) {
 		return nil
@@ -38,12 +52,12 @@ func (r *Registry) noteCard(tx *txn, m *Machine, encoded []byte) error {
 		return err
 	}
 	member, err := card.Verify(r.config.Authority.Roots())
-	switch {
+	switch known := cmp.Or(m.Keyring, former); {
 	case err != nil:
 		return protocol.Errorf(protocol.InvalidRequest, "%v", err)
 	case member.ID != m.ID:
 		return protocol.Errorf(protocol.InvalidRequest, "the keys are another machine's")
-	case m.Keyring != "" && m.Keyring != card.Fingerprint():
+	case known != "" && known != card.Fingerprint():
 		return protocol.Errorf(protocol.Conflict, "%s has shown other keys before", m.Name).WithHint("run qmesh reset there, and enrol it again")
 	}
 	m.Keyring, m.CardSum = card.Fingerprint(), [8]byte(sum[:])

@@ -30,12 +30,16 @@ func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.Mach
 	if err := checkDevices(info.Devices); err != nil {
 		return err
 	}
+	former, err := r.formerKeyring(ctx, id)
+	if err != nil {
+		return err
+	}
 	return r.describe(ctx, id, func(tx *txn, m *Machine) error {
 		m.MachineIP, m.Advertised, m.RequestedRoles = info.MachineIP, info.Messages, info.RequestedRoles
 		if info.Devices != nil {
 			m.Devices = info.Devices
 		}
-		return r.noteCard(tx, m, info.Card)
+		return r.noteCard(tx, m, info.Card, former)
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
@@ -71,8 +72,8 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 		return false, err
 	}
 	for end, pause := time.Now().Add(wrapPatience), wrapPoll; ; pause += wrapPoll {
-		if own, err := v.Store.Get(ctx, s.wrapKey(s.KeyID, m.ID)); err != nil || own.Revision != 0 || time.Now().After(end) {
-			return own.Revision != 0, err
+		if own, _, err := v.loadWrap(ctx, s, s.KeyID, m.ID); err != nil || own.Data != nil || time.Now().After(end) {
+			return own.Data != nil, err
 		}
 		select {
 		case <-time.After(pause):
@@ -92,8 +93,13 @@ func (v *Vault) Unassign(ctx context.Context, actor audit.Subject, scope keyring
 		if err != nil || reader.Revision == 0 {
 			return err
 		}
-		tx.delete(reader.Key)
-		tx.delete(tx.wrapKey(tx.KeyID, m.ID))
+		_, size, err := v.loadWrap(ctx, tx.shelf, tx.KeyID, m.ID)
+		if err != nil {
+			return err
+		}
+		tx.write(store.Change{Key: reader.Key})
+		tx.write(store.Change{Key: tx.wrapKey(tx.KeyID, m.ID)})
+		tx.Bytes -= size
 		tx.Rewraps++
 		tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgUnassign, Machine: m.Subject(), Detail: scope.Name()})
 		return nil

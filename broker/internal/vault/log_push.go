@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -39,23 +40,25 @@ func (a *authors) verify(ctx context.Context, sender *registry.Machine, scope ke
 	if err != nil {
 		return v, err
 	}
-	author, err := a.find(ctx, item.Author)
+	author, err := a.find(ctx, scope, v)
 	if err != nil {
 		return v, err
 	}
 	return v, signed.Verify(item, scope, author)
 }
 
-// find takes a card that came with the message only for an author that the broker has lost.
-func (a *authors) find(ctx context.Context, id string) (member keyring.Member, err error) {
+// find takes a card that came with the message only for an author that the broker has lost, and only if it verifies
+// an item that has a receipt.
+func (a *authors) find(ctx context.Context, scope keyring.Scope, v verified) (member keyring.Member, err error) {
+	id := v.item.Author
 	if member = a.known[id]; member.ID != "" {
 		return member, nil
 	}
-	if member, err = a.Registry.Member(ctx, id); err != nil {
+	if member, err = a.Registry.Member(ctx, id); err != nil || member.ID == "" && v.Receipt == nil {
 		return member, err
 	}
 	for i := 0; i < min(len(a.brought), keyring.MaxPush) && member.ID == ""; i++ {
-		if other, err := a.brought[i].Verify(a.Roots); err == nil && other.ID == id {
+		if other, err := a.brought[i].Verify(a.Roots); err == nil && v.Verify(v.item, scope, other) == nil {
 			if member, err = a.Registry.Remember(ctx, other); err != nil {
 				return member, err
 			}
@@ -70,8 +73,11 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	v, m := c.vault, c.machine()
-	if !push.Scope.IsLog() || len(push.Changes) > keyring.MaxPush {
-		return pushed, protocol.Errorf(protocol.InvalidRequest, "a push names a log, and has at most %d changes", keyring.MaxPush)
+	if err := cmp.Or(checkLog(push.Scope), checkConnected(m)); err != nil {
+		return pushed, err
+	}
+	if len(push.Changes) == 0 || len(push.Changes) > keyring.MaxPush {
+		return pushed, protocol.Errorf(protocol.InvalidRequest, "a push has from 1 to %d changes", keyring.MaxPush)
 	}
 	var sound []verified
 	var refusal error
@@ -86,6 +92,9 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 		}
 		sound = append(sound, change)
 	}
+	if refusal != nil && !isRefusal(refusal) {
+		return pushed, refusal
+	}
 	err = v.update(ctx, push.Scope, func(tx *txn) error {
 		if tx.Generation != push.Generation {
 			return protocol.Errorf(protocol.Conflict, "the log %s was removed meanwhile", tx.scope.Name())
@@ -95,13 +104,22 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 		pushed = b.result
 		return err
 	})
-	if err == nil && pushed.Refusal == nil && pushed.Missing == nil && refusal != nil {
+	if err != nil {
+		return keyring.LogPushed{}, err
+	}
+	if pushed.Refusal == nil && pushed.Missing == nil && refusal != nil {
 		pushed.Refusal = protocol.AsError(refusal)
 	}
 	if pushed.Refusal != nil {
 		v.Audit.Refuse(m.Subject(), "append "+string(push.Scope), m.Subject(), pushed.Refusal)
 	}
-	return pushed, err
+	return pushed, nil
+}
+
+// isRefusal tells a verdict on a change from a fault of the broker's own.
+func isRefusal(err error) bool {
+	refusal, ok := errors.AsType[*protocol.Error](err)
+	return ok && refusal.Code != protocol.BrokerUnreachable
 }
 
 // batch is a push within its transaction.
@@ -117,8 +135,8 @@ type batch struct {
 func (b *batch) takeAll(ctx context.Context, changes []verified) error {
 	for _, change := range changes {
 		receipt, err := b.take(ctx, change)
-		if refusal, refused := errors.AsType[*protocol.Error](err); refused && refusal.Code != protocol.BrokerUnreachable {
-			b.result.Refusal = refusal
+		if isRefusal(err) {
+			b.result.Refusal = protocol.AsError(err)
 		} else if err != nil {
 			return err
 		}

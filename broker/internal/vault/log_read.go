@@ -24,9 +24,16 @@ func indexName(count uint64) string { return fmt.Sprintf("%016x", count) }
 
 func (v *Vault) receiptKey() ed25519.PublicKey { return v.ReceiptKey.Public().(ed25519.PublicKey) }
 
-func (v *Vault) openLog(ctx context.Context, scope keyring.Scope) (*shelf, error) {
+func checkLog(scope keyring.Scope) error {
 	if !scope.IsLog() {
-		return nil, protocol.Errorf(protocol.InvalidRequest, "%.80q is no log", scope)
+		return protocol.Errorf(protocol.InvalidRequest, "%.80q is no log", scope)
+	}
+	return scope.Check()
+}
+
+func (v *Vault) openLog(ctx context.Context, scope keyring.Scope) (*shelf, error) {
+	if err := checkLog(scope); err != nil {
+		return nil, err
 	}
 	return v.open(ctx, scope)
 }
@@ -34,23 +41,25 @@ func (v *Vault) openLog(ctx context.Context, scope keyring.Scope) (*shelf, error
 // Sync says how a log stands, with the next hashes for a reader. Its cost does not depend on the log's length.
 func (c *Client) Sync(ctx context.Context, query keyring.LogSync) (state keyring.LogState, err error) {
 	v := c.vault
-	if err := query.Scope.Check(); err != nil {
+	if err := checkLog(query.Scope); err != nil {
 		return state, err
 	}
 	c.subscribe(query.Scope)
-	s, err := v.openLog(ctx, query.Scope)
+	s, err := v.open(ctx, query.Scope)
 	if err != nil {
 		return state, err
 	}
 	m := c.machine()
 	state = keyring.LogState{Generation: s.Generation, Room: v.LogQuota, ReceiptKey: v.receiptKey()}
 	if err := v.mayRead(ctx, m, s); err != nil {
-		v.Audit.Refuse(m.Subject(), "read "+string(s.scope), m.Subject(), err)
+		c.hush(s.scope)
+		// One that only appends syncs before each push, and has not thereby tried to read.
 		if state.Unreadable = protocol.AsError(err); v.mayWrite(m, s) != nil {
+			v.Audit.Refuse(m.Subject(), "read "+string(s.scope), m.Subject(), err)
 			return state, nil
 		}
 	}
-	state.Head, state.Room, state.Readers = s.Position, v.room(s), v.readerDigest(s.scope)
+	state.Head, state.Room, state.Readers = s.Position, v.room(s), v.readerEpoch(s.scope)
 	if state.Diverged, err = v.diverged(ctx, s, query.Mark); err != nil || state.Diverged || state.Unreadable != nil {
 		return state, err
 	}

@@ -25,6 +25,15 @@ type Client struct {
 	fetched    map[keyring.Scope]uint64 // the versions of secrets whose fetch was audited
 }
 
+// interest is which news of a scope a link gets.
+type interest int
+
+const (
+	everyChange interest = iota
+	// termsOnly is for a machine that may not read: it hears of a removal, and of other readers or roles.
+	termsOnly
+)
+
 // summary is what memory holds of a scope that exists.
 type summary struct {
 	bytes   int64
@@ -81,24 +90,46 @@ func (c *Client) subscribe(scope keyring.Scope) {
 		c.subscribed = make(map[keyring.Scope]struct{})
 	}
 	if v.subscribers[scope] == nil {
-		v.subscribers[scope] = make(map[*Client]struct{})
+		v.subscribers[scope] = make(map[*Client]interest)
 	}
-	c.subscribed[scope], v.subscribers[scope][c] = struct{}{}, struct{}{}
+	c.subscribed[scope], v.subscribers[scope][c] = struct{}{}, everyChange
+}
+
+// hush keeps from a machine that may not read a scope when others write to it.
+func (c *Client) hush(scope keyring.Scope) {
+	v := c.vault
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if _, waits := c.subscribed[scope]; waits {
+		v.subscribers[scope][c] = termsOnly
+	}
 }
 
 // announce tells each subscriber once. It runs under the lock.
-func (v *Vault) announce(scope keyring.Scope) {
-	for c := range v.subscribers[scope] {
-		delete(c.subscribed, scope)
-		c.notify(keyring.News{Scope: scope})
+func (v *Vault) announce(scope keyring.Scope, newTerms bool) {
+	for c, wants := range v.subscribers[scope] {
+		if newTerms || wants == everyChange {
+			delete(c.subscribed, scope)
+			delete(v.subscribers[scope], c)
+			c.notify(keyring.News{Scope: scope})
+		}
 	}
-	delete(v.subscribers, scope)
+	if len(v.subscribers[scope]) == 0 {
+		delete(v.subscribers, scope)
+	}
 }
 
 func (v *Vault) announceAll() {
 	for scope := range v.subscribers {
-		v.announce(scope)
+		v.announce(scope, true)
 	}
+}
+
+// linked reports whether the machine has a link to this broker.
+func (v *Vault) linked(machineID string) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return len(v.clients[machineID]) > 0
 }
 
 // tell reports whether the machine has a link to this broker.
@@ -126,7 +157,7 @@ func (v *Vault) apply(update store.Update) error {
 			return err
 		}
 		v.note(scope, h)
-		v.announce(scope)
+		v.announce(scope, h.Bytes == 0)
 	}
 	return nil
 }

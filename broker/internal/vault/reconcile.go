@@ -2,12 +2,15 @@ package vault
 
 import (
 	"context"
+	"errors"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
@@ -27,7 +30,17 @@ type survey struct {
 	readers map[string]*registry.Machine
 	keys    int
 	pending map[string]int // by reader: how many keys it lacks
-	gaps    []gap
+	gaps    []gap          // of those that this broker can have closed now, at most maxOrders
+	seen    int            // how many such there are
+}
+
+// draw keeps each gap with the same chance, so that keys which a holder never wraps cannot crowd out the others.
+func (found *survey) draw(g gap) {
+	if found.seen++; len(found.gaps) < maxOrders {
+		found.gaps = append(found.gaps, g)
+	} else if i := rand.N(found.seen); i < maxOrders {
+		found.gaps[i] = g
+	}
 }
 
 // gap is a key that some reader lacks.
@@ -54,7 +67,10 @@ func (v *Vault) survey(ctx context.Context, s *shelf) (found survey, err error) 
 			}
 		}
 		if !whole {
-			found.gaps = append(found.gaps, gap{id, lacking(found.readers, holders), v.able(found.readers, holders), holders[keyring.Escrow].Data})
+			g := gap{id, lacking(found.readers, holders), v.able(found.readers, holders), holders[keyring.Escrow].Data}
+			if len(g.lacking) > 0 && (g.escrow != nil || slices.ContainsFunc(g.holders, v.linked)) {
+				found.draw(g)
+			}
 		}
 		return true, err
 	}
@@ -70,7 +86,7 @@ func (v *Vault) survey(ctx context.Context, s *shelf) (found survey, err error) 
 func (v *Vault) able(readers map[string]*registry.Machine, holders map[string]wrap) (ids []string) {
 	now := time.Now()
 	for id, w := range holders {
-		if isMember(v.Registry.Machine(id), now) && (w.Own || readers[id] != nil) {
+		if w.Data != nil && isMember(v.Registry.Machine(id), now) && (w.Own || readers[id] != nil) {
 			ids = append(ids, id)
 		}
 	}
@@ -124,7 +140,7 @@ func (v *Vault) reconcileScope(ctx context.Context, scope keyring.Scope) (asked 
 		return false, nil
 	}
 	if known.readers != digest {
-		v.announce(scope) // writers may need a new key
+		v.announce(scope, true) // writers may need a new key
 	}
 	changed := !known.surveyed
 	known.surveyed, known.readers = true, digest
@@ -153,20 +169,18 @@ func (v *Vault) reconcileScope(ctx context.Context, scope keyring.Scope) (asked 
 
 // fill closes the gaps from escrow, or asks for each a holder that has a link to this broker.
 func (v *Vault) fill(ctx context.Context, s *shelf, gaps []gap) (asked bool, err error) {
-	orders := 0
 	for _, g := range gaps {
 		ask := func(id string) bool {
 			m := v.Registry.Machine(id)
 			return m != nil && m.Connected(time.Now()) && v.tell(id, keyring.News{Scope: s.scope, KeyID: &g.id})
 		}
-		switch {
-		case len(g.lacking) == 0 || orders == maxOrders:
-		case g.escrow != nil && v.wrapFromEscrow(ctx, s, g) == nil:
-		case slices.ContainsFunc(g.holders, ask):
-			orders++
+		if g.escrow == nil {
+			asked = slices.ContainsFunc(g.holders, ask) || asked
+		} else if err := v.wrapFromEscrow(ctx, s, g); err != nil && !errors.Is(err, protocol.NotFound) { // else it was replaced
+			return slices.ContainsFunc(g.holders, ask), err
 		}
 	}
-	return orders > 0, ctx.Err()
+	return asked, ctx.Err()
 }
 
 func (v *Vault) wrapFromEscrow(ctx context.Context, s *shelf, g gap) error {

@@ -79,24 +79,43 @@ func (v *Vault) eachLogReader(scope keyring.Scope, visit func(*registry.Machine)
 // readerSets remembers a digest of each log's readers, for as long as the registry stays as it is.
 type readerSets struct {
 	revision int64
+	until    time.Time // when the first reader that only an auth token lets in is one no more
 	digests  map[keyring.Scope]uint64
+}
+
+// readerEpoch changes whenever a log's readers do. The digest alone would hide one that came, was given a writer's key,
+// and went, all between two of that writer's syncs.
+func (v *Vault) readerEpoch(scope keyring.Scope) uint64 {
+	revision, _ := v.Registry.Revision()
+	return v.readerDigest(scope) + uint64(revision)
 }
 
 func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
 	revision, _ := v.Registry.Revision()
 	v.mu.Lock()
-	if v.readerSets.revision < revision || v.readerSets.digests == nil || len(v.readerSets.digests) > 2*protocol.MaxLogs {
-		v.readerSets = readerSets{revision, make(map[keyring.Scope]uint64)}
+	sets := v.readerSets
+	if sets == nil || sets.revision < revision || len(sets.digests) > 2*protocol.MaxLogs || !sets.until.IsZero() && !time.Now().Before(sets.until) {
+		sets = &readerSets{revision: revision, digests: make(map[keyring.Scope]uint64)}
+		v.readerSets = sets
 	}
-	digests := v.readerSets.digests
-	digest, known := digests[scope]
+	digest, known := sets.digests[scope]
 	if v.mu.Unlock(); known {
 		return digest
 	}
 	sum := fnv.New64a() // nobody chooses a machine's ID
-	v.eachLogReader(scope, func(m *registry.Machine) { _, _ = sum.Write([]byte(m.ID)) })
+	var ends []time.Time
+	v.eachLogReader(scope, func(m *registry.Machine) {
+		if _, _ = sum.Write([]byte(m.ID)); !m.WasApproved {
+			ends = append(ends, m.AdminUntil)
+		}
+	})
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	digests[scope] = sum.Sum64()
+	for _, end := range ends {
+		if sets.until.IsZero() || end.Before(sets.until) {
+			sets.until = end
+		}
+	}
+	sets.digests[scope] = sum.Sum64()
 	return sum.Sum64()
 }

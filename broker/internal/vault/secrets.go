@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -21,8 +22,8 @@ const (
 // assign also notes the secret under the machine. That note outlives the assignment, so that a machine can tell an
 // assignment that was ended from one that a restored broker has lost.
 func (tx *txn) assign(machineID string) {
-	tx.put(store.Put(tx.key(readerFolder+machineID), struct{}{}))
-	tx.put(store.Put(assignmentPrefix+machineID+"/"+tx.scope.Name(), struct{}{}))
+	tx.write(store.Put(tx.key(readerFolder+machineID), struct{}{}))
+	tx.write(store.Put(assignmentPrefix+machineID+"/"+tx.scope.Name(), struct{}{}))
 	tx.Rewraps++
 }
 
@@ -45,14 +46,15 @@ func (c *Client) Secrets(ctx context.Context, _ struct{}) (list []keyring.Assign
 		}
 		reader, err := v.Store.Get(ctx, s.key(readerFolder+c.id))
 		if err != nil || reader.Revision == 0 {
+			c.hush(scope)
 			list = append(list, keyring.Assignment{Scope: scope, Ended: true})
 			return true, err
 		}
-		own, err := v.Store.Get(ctx, s.wrapKey(s.KeyID, c.id))
-		list = append(list, keyring.Assignment{Scope: scope, Version: s.Version, Ready: own.Revision != 0})
+		own, _, err := v.loadWrap(ctx, s, s.KeyID, c.id)
+		list = append(list, keyring.Assignment{Scope: scope, Version: s.Version, Ready: own.Data != nil})
 		return true, err
 	})
-	return list, err
+	return list, cmp.Or(err, checkConnected(c.machine()))
 }
 
 // Secret returns a reader the current version, once its fetch is in the audit log. It has no wrap while that is pending.
@@ -65,6 +67,9 @@ func (c *Client) Secret(ctx context.Context, scope keyring.Scope) (secret keyrin
 	if err == nil {
 		secret.Signed, _, err = store.Load[keyring.Signed](ctx, v.Store, s.key(valueKey))
 	}
+	if err == nil && secret.Signed.Body == nil { // it was removed meanwhile
+		err = errMissing(scope)
+	}
 	if err != nil {
 		return secret, err
 	}
@@ -72,7 +77,7 @@ func (c *Client) Secret(ctx context.Context, scope keyring.Scope) (secret keyrin
 	if err != nil {
 		return secret, err
 	}
-	own, _, err := store.Load[wrap](ctx, v.Store, s.wrapKey(item.KeyID, c.id))
+	own, _, err := v.loadWrap(ctx, s, item.KeyID, c.id)
 	if err != nil || own.Data == nil {
 		return keyring.Secret{}, err
 	}
@@ -109,7 +114,7 @@ func (c *Client) Put(ctx context.Context, put keyring.SecretPut) (terms keyring.
 	defer c.writing.Unlock()
 	v, m := c.vault, c.machine()
 	s, err := v.openSecret(ctx, put.Scope)
-	if err != nil {
+	if err = cmp.Or(err, checkConnected(m)); err != nil {
 		return terms, err
 	}
 	if terms.Version, terms.EscrowKey = s.Version, v.Escrow.Public().Receive; put.Signed == nil {
@@ -118,6 +123,11 @@ func (c *Client) Put(ctx context.Context, put keyring.SecretPut) (terms keyring.
 	version, err := (&authors{v, put.Cards, make(map[string]keyring.Member)}).verify(ctx, m, put.Scope, *put.Signed)
 	if err == nil && (put.Wraps[c.id] == nil || checkWraps(put.Wraps) != nil) {
 		err = protocol.Errorf(protocol.InvalidRequest, "a secret comes with its key, wrapped for the sender")
+	}
+	if escrow := put.Wraps[keyring.Escrow]; err == nil && escrow != nil {
+		if _, broken := v.Escrow.Unwrap(put.Scope, version.item.KeyID, keyring.Escrow, escrow); broken != nil {
+			err = protocol.Errorf(protocol.InvalidRequest, "the wrap for escrow does not hold the secret's key")
+		}
 	}
 	if err != nil {
 		return terms, err
@@ -156,6 +166,9 @@ func (v *Vault) replace(tx *txn, sender *registry.Machine, version verified, wra
 		return nil, nil
 	}
 	created := !tx.exists()
+	if !created && version.item.KeyID == tx.KeyID { // whoever was unassigned since has that key
+		return nil, protocol.Errorf(protocol.InvalidRequest, "each version of a secret takes a new key")
+	}
 	tx.Bytes, tx.Version, tx.KeyID, tx.UpdatedAt = 0, number, version.item.KeyID, time.Now()
 	if tx.put(store.Put(tx.key(valueKey), version.Signed)); created {
 		tx.Creator = version.Receipt.Creator

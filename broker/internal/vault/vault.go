@@ -64,8 +64,8 @@ type Vault struct {
 	used        int64
 	logs        int
 	clients     map[string][]*Client // by machine ID, the newest last
-	subscribers map[keyring.Scope]map[*Client]struct{}
-	readerSets  readerSets
+	subscribers map[keyring.Scope]map[*Client]interest
+	readerSets  *readerSets
 }
 
 // head is the record of a log or a secret. Removal starts a new generation, so it stays.
@@ -100,7 +100,7 @@ func (s *shelf) key(rest string) string {
 func New(config Config) *Vault {
 	return &Vault{
 		Config: config, seed: maphash.MakeSeed(), wake: make(chan struct{}, 1), scopes: make(map[keyring.Scope]*summary),
-		clients: make(map[string][]*Client), subscribers: make(map[keyring.Scope]map[*Client]struct{}),
+		clients: make(map[string][]*Client), subscribers: make(map[keyring.Scope]map[*Client]interest),
 	}
 }
 
@@ -133,12 +133,19 @@ type txn struct {
 
 // put counts the record toward the quotas.
 func (tx *txn) put(change store.Change) {
-	tx.changes, tx.Bytes = append(tx.changes, change), tx.Bytes+sizeOf(change)
+	tx.write(change)
+	tx.Bytes += sizeOf(change)
 }
 
-func (tx *txn) delete(key string) { tx.changes = append(tx.changes, store.Change{Key: key}) }
+// write leaves the record out of the quotas.
+func (tx *txn) write(change store.Change) { tx.changes = append(tx.changes, change) }
 
-func sizeOf(change store.Change) int64 { return int64(len(change.Key) + len(change.Value)) }
+func sizeOf(change store.Change) int64 {
+	if change.Value == nil {
+		return 0
+	}
+	return int64(len(change.Key) + len(change.Value))
+}
 
 // update runs decide, perhaps more than once, and returns when what it decided is durable.
 func (v *Vault) update(ctx context.Context, scope keyring.Scope, decide func(*txn) error) error {

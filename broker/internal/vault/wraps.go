@@ -13,15 +13,32 @@ import (
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
-// wrap is a data key for one recipient.
+// wrap is a data key for one recipient. One that its recipient has called broken stays without its data: that machine
+// may have the key all the same, so writers must still take a new one when it goes.
 type wrap struct {
-	Data []byte `cbor:"1,keyasint"`
+	Data []byte `cbor:"1,keyasint,omitempty"`
 	// Own marks one that its recipient made, and so may have back without the right to read.
 	Own bool `cbor:"2,keyasint,omitempty"`
 }
 
 func (s *shelf) wrapKey(id keyring.KeyID, recipient string) string {
 	return s.key(wrapFolder + id.String() + "/" + recipient)
+}
+
+// loadWrap also returns the bytes that the record takes of the quotas.
+func (v *Vault) loadWrap(ctx context.Context, s *shelf, id keyring.KeyID, recipient string) (w wrap, size int64, err error) {
+	entry, err := v.Store.Get(ctx, s.wrapKey(id, recipient))
+	if err == nil {
+		w, err = store.Decode[wrap](entry)
+	}
+	return w, sizeOf(store.Change{Key: entry.Key, Value: entry.Value}), err
+}
+
+// putWrap takes the place of a record that had this size.
+func (tx *txn) putWrap(id keyring.KeyID, recipient string, w wrap, replaced int64) {
+	tx.put(store.Put(tx.wrapKey(id, recipient), w))
+	tx.Bytes -= replaced
+	tx.Rewraps++
 }
 
 func checkBatch(count int) error {
@@ -62,7 +79,7 @@ func (c *Client) Keys(ctx context.Context, query keyring.KeyQuery) (wraps []keyr
 		return nil, err
 	}
 	for _, id := range query.IDs {
-		own, _, err := store.Load[wrap](ctx, v.Store, s.wrapKey(id, c.id))
+		own, _, err := v.loadWrap(ctx, s, id, c.id)
 		if err != nil {
 			return nil, err
 		}
@@ -70,17 +87,16 @@ func (c *Client) Keys(ctx context.Context, query keyring.KeyQuery) (wraps []keyr
 			wraps = append(wraps, keyring.OwnWrap{KeyID: id, Wrap: own.Data})
 		}
 	}
-	return wraps, nil
+	return wraps, v.mayRead(ctx, c.machine(), s) // it may have lost the right while the store was read
 }
 
 func (c *Client) dropWrap(ctx context.Context, scope keyring.Scope, id keyring.KeyID) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	return c.vault.update(ctx, scope, func(tx *txn) error {
-		entry, err := c.vault.Store.Get(ctx, tx.wrapKey(id, c.id))
-		if entry.Revision != 0 {
-			tx.delete(entry.Key)
-			tx.Rewraps++
+		own, size, err := c.vault.loadWrap(ctx, tx.shelf, id, c.id)
+		if own.Data != nil && (scope.IsLog() || id == tx.KeyID) {
+			tx.putWrap(id, c.id, wrap{}, size)
 			c.vault.Audit.Refuse(c.machine().Subject(), "unwrap "+string(scope), c.machine().Subject(),
 				protocol.Errorf(protocol.InvalidState, "its wrap of the key %v does not open, and is to be made again", id))
 		}
@@ -105,10 +121,10 @@ func (c *Client) Wraps(ctx context.Context, brought keyring.Wraps) (due keyring.
 	if err != nil {
 		return due, err
 	}
-	own, _, err := store.Load[wrap](ctx, v.Store, s.wrapKey(brought.KeyID, c.id))
+	own, _, err := v.loadWrap(ctx, s, brought.KeyID, c.id)
 	switch {
 	case err != nil:
-	case own.Data == nil:
+	case own.Data == nil, !s.scope.IsLog() && brought.KeyID != s.KeyID:
 		err = protocol.Errorf(protocol.NotFound, "%s does not hold that key of %s", m.Name, s.scope)
 	case own.Own:
 		err = checkConnected(m)
@@ -149,7 +165,7 @@ func checkWraps(wraps map[string][]byte) error {
 
 // introduceKey takes a key from its author, or after a restore from any reader that has it.
 func (v *Vault) introduceKey(ctx context.Context, tx *txn, m *registry.Machine, id keyring.KeyID, own []byte) error {
-	held, _, err := store.Load[wrap](ctx, v.Store, tx.wrapKey(id, m.ID))
+	held, size, err := v.loadWrap(ctx, tx.shelf, id, m.ID)
 	if err != nil || held.Data != nil {
 		return err
 	}
@@ -166,9 +182,19 @@ func (v *Vault) introduceKey(ctx context.Context, tx *txn, m *registry.Machine, 
 			return err
 		}
 		tx.put(store.Put(known.Key, id))
+		tx.UpdatedAt = time.Now()
+	} else if err := v.checkWrapRoom(tx.shelf); err != nil {
+		return err
 	}
-	tx.put(store.Put(tx.wrapKey(id, m.ID), wrap{Data: own, Own: true}))
-	tx.Rewraps++
+	tx.putWrap(id, m.ID, wrap{Data: own, Own: true}, size)
+	return nil
+}
+
+// checkWrapRoom lets a full log gain readers, but keeps a writer from multiplying its quota by their number.
+func (v *Vault) checkWrapRoom(s *shelf) error {
+	if s.scope.IsLog() && v.room(s) < -v.LogQuota {
+		return v.checkRoom(s, keyring.WrapSize)
+	}
 	return nil
 }
 
@@ -180,13 +206,13 @@ func (v *Vault) addWraps(ctx context.Context, s *shelf, id keyring.KeyID, wraps 
 				return protocol.Errorf(protocol.NotFound, "%s was removed or replaced meanwhile", s.scope)
 			}
 			for _, recipient := range recipients {
-				entry, err := v.Store.Get(ctx, tx.wrapKey(id, recipient))
+				held, size, err := v.loadWrap(ctx, tx.shelf, id, recipient)
+				if err == nil && held.Data == nil {
+					err = v.checkWrapRoom(tx.shelf)
+					tx.putWrap(id, recipient, wrap{Data: wraps[recipient]}, size)
+				}
 				if err != nil {
 					return err
-				}
-				if entry.Revision == 0 {
-					tx.put(store.Put(entry.Key, wrap{Data: wraps[recipient]}))
-					tx.Rewraps++
 				}
 			}
 			return nil
