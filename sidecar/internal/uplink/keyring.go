@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -45,7 +46,7 @@ func (u *Uplink) Keyring() (Keyring, error) {
 		return Keyring{}, errUnenrolled()
 	}
 	keys := Keyring{keyring.Member{ID: id.machine.ID, Name: id.machine.Name, Card: id.Keyring.Card}, id.Keyring.Private, id.roots}
-	if id.Revoked {
+	if u.state() == localapi.Revoked {
 		return keys, errRevoked()
 	}
 	return keys, nil

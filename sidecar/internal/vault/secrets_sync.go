@@ -74,7 +74,8 @@ func (h *holdings) storeSecret(scope keyring.Scope, next heldSecret) error {
 	err := h.update(func(tx *state.Tx) error {
 		held := state.Read[heldSecret](tx, secretPrefix+scope.Name())
 		if news = next.Signed != nil && (next.Version > held.Version || next.Version == held.Version && held.Signed == nil); news ||
-			next.Signed == nil && next.Version == held.Version && next.Assigned != held.Assigned {
+			next.Signed == nil && next.Version == held.Version && next.Assigned != held.Assigned ||
+			next.Escrow && next.Version == held.Version { // a sync has fetched this machine's own put first
 			state.Write(tx, secretPrefix+scope.Name(), next)
 		}
 		return nil
