@@ -73,9 +73,10 @@ func (h *holdings) storeSecret(scope keyring.Scope, next heldSecret) error {
 	news := false
 	err := h.update(func(tx *state.Tx) error {
 		held := state.Read[heldSecret](tx, secretPrefix+scope.Name())
-		if news = next.Signed != nil && (next.Version > held.Version || next.Version == held.Version && held.Signed == nil); news ||
-			next.Signed == nil && next.Version == held.Version && next.Assigned != held.Assigned ||
-			next.Escrow && next.Version == held.Version { // a sync has fetched this machine's own put first
+		same := next.Version == held.Version
+		news = next.Signed != nil && (next.Version > held.Version || same && held.Signed == nil)
+		// A sync may fetch a version before its own put stores it, and only the put knows of the escrow.
+		if news || same && (next.Escrow || next.Signed == nil && next.Assigned != held.Assigned) {
 			state.Write(tx, secretPrefix+scope.Name(), next)
 		}
 		return nil

@@ -148,7 +148,7 @@ func metric(t testing.TB, address, name string) (sum float64) {
 func listen(s *meshtest.Socket) (await func(name, data string)) {
 	s.T.Helper()
 	ctx, cancel := context.WithTimeout(s.T.Context(), meshtest.Patience)
-	resp, err := s.Open(ctx, http.MethodGet, "/v1/events", nil) //nolint:bodyclose // with the test
+	resp, err := s.Open(ctx, http.MethodGet, "/v1/events", nil)
 	s.T.Cleanup(cancel)
 	meshtest.Must(s.T, err)
 	s.T.Cleanup(func() { _ = resp.Body.Close() })
