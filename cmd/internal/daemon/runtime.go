@@ -16,6 +16,8 @@ const (
 	busyShare = 0.85
 	calmShare = 0.3
 	calmTicks = 10
+	// So many goroutines that wait to run mean the same, on a host that leaves the daemon less than a processor.
+	longQueue = 256
 
 	// A daemon at work collects garbage after this much, though its heap is far smaller. A large heap grows by half.
 	workingHeadroom = 18 << 20
@@ -36,7 +38,7 @@ func tuneRuntime(ctx context.Context) {
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(threads)
 		}
-		if next := heapGrowth(liveHeap(), share); next != growth && os.Getenv("GOGC") == "" {
+		if next := heapGrowth(readMetric("/gc/heap/live:bytes"), share); next != growth && os.Getenv("GOGC") == "" {
 			growth = next
 			debug.SetGCPercent(growth)
 		}
@@ -47,6 +49,9 @@ func tuneRuntime(ctx context.Context) {
 		}
 		now := processorTime()
 		used, share = now, float64(now-used)/float64(tuningPace)
+		if readMetric("/sched/goroutines/runnable:goroutines") > longQueue {
+			share = float64(threads)
+		}
 		threads, calm = nextThreads(threads, most, calm, share)
 	}
 }
@@ -73,8 +78,8 @@ func heapGrowth(live uint64, share float64) int {
 	return growth
 }
 
-func liveHeap() uint64 {
-	sample := [1]metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+func readMetric(name string) uint64 {
+	sample := [1]metrics.Sample{{Name: name}}
 	metrics.Read(sample[:])
 	return sample[0].Value.Uint64()
 }

@@ -14,7 +14,8 @@ import (
 
 const (
 	controlSize = 128
-	// yieldEvery keeps a reader on the only thread from overrunning quic-go's queue for a connection, which holds 256.
+	// yieldEvery keeps a reader on the only thread from overrunning quic-go's queue for a connection, which holds 256. It
+	// counts for each sender, since among a crowd's handshakes a reader that yields waits long, and the socket overflows.
 	yieldEvery = 64
 )
 
@@ -37,7 +38,8 @@ type Packets struct {
 	size    int
 	from    *net.UDPAddr
 	fromRaw unix.RawSockaddrInet6
-	inARow  int
+	inARow  [256]uint8 // by a hash of the sender, since the reader last let others run
+	sender  uint8
 	heard   func()
 }
 
@@ -66,8 +68,8 @@ func NewPackets(socket net.PacketConn, heard func()) net.PacketConn {
 
 // ReadBatch blocks for at least one packet.
 func (p *Packets) ReadBatch(messages []ipv4.Message, _ int) (int, error) {
-	if p.inARow >= yieldEvery {
-		p.inARow = 0
+	if p.inARow[p.sender] >= yieldEvery {
+		clear(p.inARow[:])
 		runtime.Gosched()
 	}
 	for len(p.unread) == 0 {
@@ -88,7 +90,7 @@ func (p *Packets) ReadBatch(messages []ipv4.Message, _ int) (int, error) {
 		m.N, m.NN, m.Addr = copy(m.Buffers[0], p.unread[:size]), copy(m.OOB, p.control[:p.header.Controllen]), p.from
 		p.unread = p.unread[size:]
 	}
-	p.inARow += n
+	p.inARow[p.sender] += uint8(min(n, yieldEvery))
 	return n, nil
 }
 
@@ -103,9 +105,11 @@ func (p *Packets) tryReceive(fd uintptr) bool {
 		p.unread, p.size = room[:n], segmentSize(p.control[:p.header.Controllen], int(n))
 		if p.from == nil || p.name != p.fromRaw {
 			p.from, p.fromRaw = decodeAddress(&p.name), p.name
+			p.sender = uint8(p.from.Port) ^ p.from.IP[len(p.from.IP)-1]
 		}
 	case unix.EAGAIN:
-		p.vector.Base, p.unread, p.inARow = nil, nil, 0
+		p.vector.Base, p.unread = nil, nil
+		clear(p.inARow[:])
 		p.buffer.Release()
 		return false
 	case unix.EINTR:
