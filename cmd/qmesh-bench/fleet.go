@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"syscall"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -118,10 +119,21 @@ func (m *mesh) awaitOnline(want int) error {
 	})
 }
 
+// yield puts this process behind the broker, since real machines have processors of their own. A thread's priority
+// passes to those that it starts.
+func yield() error {
+	threads, err := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name()) // each is a number
+		err = errors.Join(err, syscall.Setpriority(syscall.PRIO_PROCESS, id, 19))
+	}
+	return err
+}
+
 func runFleet(ctx context.Context, args []string) error {
 	first, badFirst := strconv.Atoi(args[3])
 	count, badCount := strconv.Atoi(args[4])
-	if err := errors.Join(badFirst, badCount); err != nil {
+	if err := errors.Join(badFirst, badCount, yield()); err != nil {
 		return err
 	}
 	var started []*sidecar.Sidecar

@@ -19,8 +19,8 @@ const (
 	// headStart is that of the preferred transport: several round trips on most paths.
 	headStart = 750 * time.Millisecond
 
-	// longHeadStart follows it where UDP has brought an answer. That broker is slow, and a second handshake would only
-	// make it slower.
+	// longHeadStart follows it where UDP has brought an answer, or has carried the last link. That broker is likely slow,
+	// as after a restart, and a second handshake would only make it slower.
 	longHeadStart = 3 * time.Second
 	// A QUIC link that falls silent sooner than this after its handshake is a strike against UDP on this path.
 	soundLink  = 2 * time.Minute
@@ -39,6 +39,7 @@ type dialer struct {
 	dialTCP   func(ctx context.Context, network, address string) (net.Conn, error)
 	keepalive time.Duration
 	strikes   int
+	hadQUIC   bool // the last link was over it
 }
 
 func newDialer(config Config) dialer {
@@ -51,8 +52,8 @@ func newDialer(config Config) dialer {
 
 // noteEnd keeps score, since some firewalls let a handshake through and drop what follows.
 func (d *dialer) noteEnd(s *Session, cause error) {
-	switch {
-	case s.conn.Transport() != link.QUIC:
+	switch d.hadQUIC = s.conn.Transport() == link.QUIC; {
+	case !d.hadQUIC:
 	case isSilence(cause) && time.Since(s.greeted) < soundLink:
 		d.strikes = min(d.strikes+1, maxStrikes)
 	default:
@@ -99,7 +100,7 @@ func (d *dialer) race(ctx context.Context, addresses []netip.AddrPort, config *t
 	defer cancel()
 	results := make(chan result)
 	for j, address := range addresses {
-		w := &way{dialer: d, address: address, config: config, heard: make(chan struct{}), failed: make(chan error, 1)}
+		w := &way{dialer: d, address: address, config: config, patient: d.hadQUIC && transports[0] == link.QUIC, heard: make(chan struct{}), failed: make(chan error, 1)}
 		for i, transport := range transports {
 			go func() {
 				conn, err := w.dial(ctx, time.Duration(i)*headStart+time.Duration(j)*addressStagger, transport)
@@ -131,6 +132,7 @@ type way struct {
 	*dialer
 	address netip.AddrPort
 	config  *tls.Config
+	patient bool
 	heard   chan struct{} // closed once UDP has brought an answer
 	failed  chan error    // takes QUIC's fault
 }
@@ -148,7 +150,7 @@ func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Tran
 		}
 		return conn, err
 	}
-	if isClosed(w.heard) {
+	if w.patient || isClosed(w.heard) {
 		select {
 		case err := <-w.failed:
 			if link.IsCrowded(err) {
