@@ -20,8 +20,10 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
+	"github.com/qmesh/qmesh/broker/internal/web"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
@@ -54,6 +56,8 @@ type Broker struct {
 	router   *router.Router
 	vault    *vault.Vault
 	admin    *admin.Service
+	signIn   *signin.Service
+	web      *web.Server
 	gateway  *gateway.Gateway
 	listener *link.Listener
 
@@ -88,6 +92,9 @@ func (b *Broker) open(ctx context.Context) error {
 		return err
 	}
 	b.store = unlocked
+	if err := signin.MakeFirstKey(ctx, b.store); err != nil {
+		return err
+	}
 	if err := b.options.Sockets.open(ctx, b.config); err != nil {
 		return err
 	}
@@ -104,7 +111,11 @@ func (b *Broker) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b.assemble(ca, public, vault.Config{ReceiptKey: ed25519.NewKeyFromSeed(receipts[:]), Escrow: keyring.Private{Receive: master.Derive("escrow")}})
+	site, err := b.config.Web.parse(public)
+	if err != nil {
+		return err
+	}
+	b.assemble(foundations{ca, public, site.site, ed25519.NewKeyFromSeed(receipts[:]), keyring.Private{Receive: master.Derive("escrow")}})
 	b.listener.ResetKey, b.first, err = authority.Seed(ctx, b.store, "reset")
 	return err
 }
@@ -119,49 +130,6 @@ func (b *Broker) loadCA(ctx context.Context) (ca *pki.Authority, err error) {
 		return nil, err
 	}
 	return ca, authority.CheckDates(ca, time.Now())
-}
-
-func (b *Broker) assemble(ca *pki.Authority, public string, keys vault.Config) {
-	config, logger := b.config, b.options.Logger
-	terms := protocol.Welcome{
-		Build:          protocol.ThisBuild(b.options.Version),
-		Keepalive:      time.Duration(config.Keepalive),
-		RequestTimeout: time.Duration(config.RequestTimeout),
-		MaxFrame:       int(config.MaxMessageSize),
-		MaxUnapproved:  int(config.MaxUnapprovedMessageSize),
-	}
-	b.metrics = metrics.New(b.options.Version, b.gauges)
-	b.audit = audit.New(b.store, logger)
-	b.audit.Refused = b.metrics.Denied
-	b.registry = registry.New(registry.Config{
-		Store: b.store, Audit: b.audit, Authority: ca,
-		CertLifetime:      time.Duration(config.CertLifetime),
-		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
-		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
-	})
-	b.router = router.New(router.Config{
-		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics,
-		RequestTimeout: terms.RequestTimeout, MaxFrame: terms.MaxFrame, MaxUnapproved: terms.MaxUnapproved,
-	})
-	b.vault = vault.New(vault.Config{
-		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: ca.Roots(), ReceiptKey: keys.ReceiptKey, Escrow: keys.Escrow,
-		Online:   func(id string) bool { _, online := b.router.LinkOf(id); return online },
-		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
-	})
-	b.admin = admin.New(admin.Config{
-		Registry: b.registry, Router: b.router, Vault: b.vault, Audit: b.audit, Store: b.store, SpoolFolder: config.StateDir,
-		MasterKeyFile: config.masterKeyFile(),
-		Join:          protocol.Join{Broker: public, Pin: pki.Pin(ca.Roots()[0])},
-	})
-	b.gateway = gateway.New(gateway.Config{
-		Registry: b.registry, Router: b.router, Admin: b.admin, Vault: b.vault, Audit: b.audit, Logger: logger, Metrics: b.metrics,
-		Certificate: &authority.Certificate{CA: ca, Hosts: config.hosts(public)},
-		Terms:       terms,
-	})
-	b.listener = &link.Listener{
-		UDP: b.options.Sockets.UDP, TCP: b.options.Sockets.TCP, TLS: b.gateway.TLS(),
-		Keepalive: terms.Keepalive, Refused: b.gateway.Refused,
-	}
 }
 
 func (b *Broker) close() error {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/authority"
 	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -46,6 +48,8 @@ type Config struct {
 	CACertFile    string `config:"ca_cert_file"`
 	CAKeyFile     string `config:"ca_key_file"`
 	MasterKeyFile string `config:"master_key_file"`
+
+	Web Web `config:"web"`
 
 	LogQuota     protocol.Size `config:"log_quota"`
 	StorageQuota protocol.Size `config:"storage_quota"`
@@ -85,6 +89,7 @@ func DefaultConfig() Config {
 		ShutdownGrace:            protocol.Duration(25 * time.Second),
 		MaxMessageSize:           10 << 20,
 		MaxUnapprovedMessageSize: 10 << 10,
+		Web:                      defaultWeb(),
 		LogQuota:                 256 << 20,
 		StorageQuota:             1 << 30,
 	}
@@ -139,12 +144,13 @@ func (c Config) Validate() error {
 		_, err := authority.ReadCA(c.CACertFile, c.CAKeyFile)
 		faults = append(faults, err)
 	}
-	return errors.Join(faults...)
+	_, err = c.Web.parse(net.JoinHostPort("localhost", protocol.DefaultPort))
+	return errors.Join(append(faults, err)...)
 }
 
 // unlock returns the store with its keys under the master key. Only a broker's own start may make that.
 func (c Config) unlock(ctx context.Context, s store.Store, mayMake bool) (store.Store, authority.MasterKey, error) {
-	return authority.Unlock(ctx, s, c.masterKeyFile(), mayMake && c.MasterKeyFile == "", registry.SecretPrefix)
+	return authority.Unlock(ctx, s, c.masterKeyFile(), mayMake && c.MasterKeyFile == "", append([]string{registry.SecretPrefix}, signin.SecretPrefixes...)...)
 }
 
 func (c Config) masterKeyFile() string {
@@ -159,12 +165,15 @@ func (c Config) roles() []policy.Role {
 	return roles
 }
 
-// hosts returns the names that a qconn client may check the broker's certificate against.
+// hosts returns the names that a qconn client or a browser may check the broker's certificate against.
 func (c Config) hosts(public string) []string {
 	name, _, _ := net.SplitHostPort(public)
 	hosts := []string{name, "localhost", "127.0.0.1", "::1"}
 	if listen, _, _ := net.SplitHostPort(c.Listen); listen != "" && !net.ParseIP(listen).IsUnspecified() {
 		hosts = append(hosts, listen)
+	}
+	if web, err := url.Parse(c.Web.PublicURL); err == nil && web.Hostname() != "" {
+		hosts = append(hosts, web.Hostname())
 	}
 	return hosts
 }

@@ -34,3 +34,5 @@ func (b *Broker) gauges() metrics.Gauges {
 	}
 	return gauges
 }
+
+func (b *Broker) health() error { return b.router.Health() }

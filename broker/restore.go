@@ -16,6 +16,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/backup"
 	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol/host"
 )
@@ -71,7 +72,7 @@ func build(ctx context.Context, config Config, path string, from io.Reader) (tak
 		return taken, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	if taken, err = backup.Load(ctx, from, s); err != nil {
+	if taken, err = backup.Load(ctx, from, s, signin.PassingPrefix); err != nil {
 		return taken, err
 	}
 	if err := store.CheckFormat(ctx, s, "the backup"); err != nil {

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -67,6 +68,7 @@ func (b *Broker) serve(ctx context.Context) error {
 	if scrapes := b.options.Sockets.metrics; scrapes != nil {
 		g.Go(func() error { return host.ServeHTTP(links, scrapes, b.metrics.Handler()) })
 	}
+	g.Go(func() error { return b.web.Run(links) })
 	g.Go(func() error { return b.vault.Run(links) })
 	g.Go(func() error { b.cleanUp(ctx); return nil })
 	close(b.ready)
@@ -81,7 +83,7 @@ func (b *Broker) serve(ctx context.Context) error {
 	return g.Wait()
 }
 
-// Reload applies the roles and provisioning tokens of a config, and ignores its other settings. A config that is not
+// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A config that is not
 // valid changes nothing. Reload blocks until Run serves.
 func (b *Broker) Reload(ctx context.Context, config Config) error {
 	if err := config.Validate(); err != nil {
@@ -104,7 +106,12 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 				"use one from: qmesh admin token create", "provision_tokens", i+1, "wanted_bytes", pki.StrongTokenSize)
 		}
 	}
-	if config.Roles != nil {
+	config.Web.PublicURL = b.config.Web.PublicURL
+	site, err := config.Web.parse(b.admin.Join.Broker)
+	if err != nil {
+		return err
+	}
+	if b.signIn.SetProviders(site.providers); config.Roles != nil {
 		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
 			return fmt.Errorf("roles: %w", err)
 		}
@@ -122,6 +129,8 @@ func (b *Broker) introduce(ctx context.Context) error {
 		command += " --socket " + b.config.AdminSocket
 	}
 	b.options.Logger.Info("to add a machine, make a join link on this host", "run", command+" admin token create")
+	b.options.Logger.Info("to sign in to the console, make an account on this host", "run", command+" admin break-glass set NAME",
+		"console", cmp.Or(b.web.PublicURL, "https://"+b.admin.Join.Broker))
 	if b.options.Terminal == nil {
 		b.options.Logger.Info("to make a machine the first admin, make an auth token on this host", "run", command+" admin auth-token")
 		return nil
@@ -143,7 +152,8 @@ func (b *Broker) cleanUp(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			err := errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
+			err := errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx),
+				b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
 			if err != nil && ctx.Err() == nil {
 				b.options.Logger.Error("clean-up failed", "error", err)
 			}

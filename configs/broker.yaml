@@ -1,7 +1,7 @@
 # Settings of qmesh-broker. Each is shown at its default: remove the # before one to change it.
 #
-# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens and log_level;
-# the rest need a restart. A setting can also come from the environment, which outranks this file: QMESH_BROKER_LISTEN.
+# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens, web.oidc and
+# log_level; the rest need a restart. A setting can also come from the environment, which outranks this file: QMESH_BROKER_LISTEN.
 # Durations take the units ms, s, m, h and d. Sizes take KiB, MiB and GiB.
 
 # Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.
@@ -69,6 +69,50 @@
 # The most that one log may take, and that all logs and secrets may. Past either, appends are refused.
 #log_quota: 256MiB
 #storage_quota: 1GiB
+
+# HTTPS, on the TCP port of listen: the console, signing in, and the admin API.
+#web:
+
+# The URL under which browsers reach the console, if that is not https://HOSTNAME:PORT, as behind a proxy.
+#  public_url: ""
+
+# A certificate for browsers, as PEM files, which are read again when they change. Empty means the broker's own.
+#  cert_file: ""
+#  key_file: ""
+
+# The addresses or networks of proxies whose X-Forwarded-For is believed.
+#  trusted_proxies:
+
+# A session in the console ends after this long unused, and after this long in all. A "qmesh login" lasts the third.
+#  session_idle: 1h
+#  session_lifetime: 8h
+#  login_lifetime: 7d
+
+# How long a code lasts, and how long five wrong passwords lock a break-glass account.
+#  code_lifetime: 10m
+#  lockout: 15m
+
+# How often the key that signs cookies and JWTs is replaced, and how long the one before still verifies.
+#  key_rotation: 7d
+#  key_retention: 24h
+
+# The cookies' SameSite, lax or strict, and whether a session works only from its first IP address or user agent.
+#  same_site: lax
+#  bind_ip: false
+#  bind_user_agent: false
+
+# OpenID providers. Register PUBLIC-URL/login/callback with each. An entry may also have client_secret_file, redirect_url,
+# scopes (openid, profile, email), groups_claim (groups), max_token_age (300s) and ca_file. For example:
+#
+#   web:
+#     oidc:
+#       - name: Example SSO
+#         issuer: https://sso.example.com
+#         client_id: qmesh
+#         client_secret: "from the provider"
+#         groups:
+#           - {name: mesh-admins, roles: [admin]}
+#  oidc:
 
 # The log goes to standard error, as text or json, from the level debug, info, warn or error up.
 #log_format: text

@@ -16,6 +16,9 @@ type Machine struct {
 	RemoteIP    string       `json:"remote_ip"`
 	CreatedAt   time.Time    `json:"created_at"`
 	ExpiresAt   time.Time    `json:"expires_at"`
+	// Platform and Model are what a machine said when it enrolled by a code.
+	Platform string `json:"platform,omitempty"`
+	Model    string `json:"model,omitempty"`
 	// Keyring is the fingerprint of its keys for logs and secrets. A qconn client has none.
 	Keyring string `json:"keyring_fingerprint,omitempty"`
 	// AdminUntil is the end of a temporary authorization.
@@ -52,11 +55,16 @@ type NewProvisionToken struct {
 
 // ProvisionToken describes a provisioning token. Token and Join are given once, when it is made.
 type ProvisionToken struct {
-	ID        string    `json:"id"`
-	Token     string    `json:"token,omitempty"`
-	Join      string    `json:"join,omitempty"`
-	Note      string    `json:"note"`
-	Source    string    `json:"source"` // config or api
+	ID     string `json:"id"`
+	Token  string `json:"token,omitempty"`
+	Join   string `json:"join,omitempty"`
+	Note   string `json:"note"`
+	Source string `json:"source"` // config, api or invite
+	// An invite's.
+	Machine   string     `json:"machine,omitempty"`
+	Roles     []string   `json:"roles,omitempty"`
+	ExpiresAt *time.Time `json:"expires_at,omitempty"`
+
 	Pending   int       `json:"pending"`
 	CreatedAt time.Time `json:"created_at"`
 }
@@ -78,7 +86,7 @@ type AuditEvent struct {
 	ID      string    `json:"id"`
 	Time    time.Time `json:"time"`
 	Actor   string    `json:"actor"`
-	ActorID string    `json:"actor_id,omitempty"` // when a machine acted
+	ActorID string    `json:"actor_id,omitempty"` // of a machine, an operator or an API key
 	Action  string    `json:"action"`
 	// Machine and MachineID name the machine that the event is about.
 	Machine   string `json:"machine,omitempty"`

@@ -58,6 +58,10 @@ type Status struct {
 	Broker      string     `json:"broker"`
 	Transport   string     `json:"transport"`
 	Roles       []string   `json:"roles"`
+	// Pin is that of the mesh, once the machine is enrolled.
+	Pin string `json:"ca_pin,omitempty"`
+	// Code is set while the machine waits for an operator to approve it.
+	Code *EnrolmentCode `json:"code,omitempty"`
 	// AdminUntil is the end of a temporary authorization.
 	AdminUntil *time.Time `json:"admin_until,omitempty"`
 	Version    string     `json:"version"`
@@ -67,7 +71,17 @@ type Status struct {
 	Refused bool `json:"refused,omitempty"`
 }
 
-// Up is the body of POST /v1/up. Join is a join link or a broker's address; the rest adds what it lacks.
+// EnrolmentCode is what a machine with no token shows. Pin is that of the root which its own handshake verified to.
+type EnrolmentCode struct {
+	UserCode                string    `json:"user_code"`
+	VerificationURI         string    `json:"verification_uri"`
+	VerificationURIComplete string    `json:"verification_uri_complete"`
+	Pin                     string    `json:"pin"`
+	ExpiresAt               time.Time `json:"expires_at"`
+}
+
+// Up is the body of POST /v1/up. Join is a join link or a broker's address; the rest adds what it lacks. With no
+// token, the machine enrols by a code.
 type Up struct {
 	Join           string `json:"join"`
 	ProvisionToken string `json:"provision_token,omitempty"`

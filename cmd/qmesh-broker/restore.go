@@ -71,7 +71,7 @@ func restore(source config.Source, path string, force bool) error {
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(os.Stderr, "Restored the backup of %[1]s. Every auth token and temporary authorization is void.\n"+
+	fmt.Fprintf(os.Stderr, "Restored the backup of %[1]s. Every session, invite, auth token and temporary authorization is void.\n"+
 		"warning: machines and tokens that were revoked after %[1]s work again. Repeat those revocations,\n"+
 		"and every later change of roles or of who may read a secret.\n", done.Taken.UTC().Format(time.RFC3339))
 	if done.Replaced != "" {

@@ -71,7 +71,7 @@ func (c Card) Fingerprint() string {
 	return pki.FingerprintOf(slices.Concat(c.Receive, c.Sign)).String()
 }
 
-// Member is a machine whose card was verified.
+// Member is a host of a machine, whose card was verified. Its ID is that of pki.Identity.Member.
 type Member struct {
 	ID   string `cbor:"1,keyasint"`
 	Name string `cbor:"2,keyasint"`
@@ -96,7 +96,7 @@ func (c Card) Verify(roots pki.Roots) (Member, error) {
 	if _, err := (DataKey{}).Wrap("", machine.ID, c.Receive); err != nil {
 		return Member{}, fmt.Errorf("the keys of %s: %w", machine.Name, err)
 	}
-	return Member{ID: machine.ID, Name: machine.Name, Card: c}, nil
+	return Member{ID: machine.Member(), Name: machine.Name, Card: c}, nil
 }
 
 // statement joins what is signed or bound, so that no two purposes and no two lists give the same bytes.

@@ -29,7 +29,7 @@ func ParseHash(text string) (Hash, error) {
 // Item is a change in a log, or a version of a secret.
 type Item struct {
 	Scope      Scope  `cbor:"1,keyasint"`
-	Author     string `cbor:"2,keyasint"` // a machine's ID
+	Author     string `cbor:"2,keyasint"` // a member's ID
 	UnixMilli  int64  `cbor:"3,keyasint"`
 	KeyID      KeyID  `cbor:"4,keyasint"`
 	Ciphertext []byte `cbor:"5,keyasint"`

@@ -24,6 +24,8 @@ type Listener struct {
 	TCP net.Listener   // may be nil
 	TLS *tls.Config
 
+	// Web, if set, takes each TCP connection whose handshake has agreed on something other than a link. It owns that.
+	Web func(*tls.Conn)
 	// ResetKey must outlive restarts, so that a new process can reset the connections of the old one.
 	ResetKey  [32]byte
 	Keepalive time.Duration
@@ -107,13 +109,18 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 			continue
 		}
 		tasks.Go(func() {
-			conn, err := startTCP(ctx, tls.Server(newBatchingConn(socket), l.TLS), false)
+			secured := tls.Server(newBatchingConn(socket), l.TLS)
+			err := shakeHands(ctx, secured)
 			switch finish(); {
 			case err != nil:
-			case conn.alpn != protocol.ALPNQmesh:
-				conn.Discard()
+			case secured.ConnectionState().NegotiatedProtocol == protocol.ALPNQmesh:
+				if conn, err := startTCP(secured, false); err == nil {
+					serve(conn)
+				}
+			case l.Web != nil:
+				l.Web(secured)
 			default:
-				serve(conn)
+				_ = socket.Close()
 			}
 		})
 	}

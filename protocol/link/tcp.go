@@ -29,16 +29,27 @@ const (
 
 // DialTCP runs TLS over socket, which it owns from then on. Success does not mean that the broker took the certificate.
 func DialTCP(ctx context.Context, socket net.Conn, config *tls.Config) (*Conn, error) {
-	return startTCP(ctx, tls.Client(newBatchingConn(socket), config), true)
-}
-
-func startTCP(ctx context.Context, conn *tls.Conn, client bool) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*HandshakeTimeout)
-	defer cancel()
-	if err := conn.HandshakeContext(ctx); err != nil {
-		_ = conn.NetConn().Close()
+	secured := tls.Client(newBatchingConn(socket), config)
+	if err := shakeHands(ctx, secured); err != nil {
 		return nil, err
 	}
+	return startTCP(secured, true)
+}
+
+func shakeHands(ctx context.Context, conn *tls.Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*HandshakeTimeout)
+	defer cancel()
+	err := conn.HandshakeContext(ctx)
+	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil && string(plain.RecordHeader[:]) == "GET /" {
+		_, _ = io.WriteString(plain.Conn, "HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks HTTPS: start the address with https://\n")
+	}
+	if err != nil {
+		_ = conn.NetConn().Close()
+	}
+	return err
+}
+
+func startTCP(conn *tls.Conn, client bool) (*Conn, error) {
 	config := &yamux.Config{
 		AcceptBacklog:          tcpBacklog,
 		KeepAliveInterval:      time.Hour, // off, but must be set: the link has heartbeats of its own

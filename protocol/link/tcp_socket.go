@@ -42,7 +42,9 @@ func (c *batchingConn) Read(p []byte) (int, error) {
 	if c.unread = c.unread[n:]; n > 0 {
 		return n, nil
 	}
-	return 0, c.readErr
+	err := c.readErr
+	c.readErr = nil // a deadline that has passed may be lifted
+	return 0, err
 }
 
 func (c *batchingConn) Write(p []byte) (int, error) {

@@ -4,8 +4,10 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/hex"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -32,8 +34,8 @@ func CheckCSR(text []byte, name string) (*ecdsa.PublicKey, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the CSR is malformed: %w", err)
 	}
-	key, ok := csr.PublicKey.(*ecdsa.PublicKey)
-	if !ok || key.Curve != elliptic.P256() {
+	key, err := ParseMachineKey(csr.RawSubjectPublicKeyInfo)
+	if err != nil {
 		return nil, errors.New("the CSR's key is not P-256")
 	}
 	if err := csr.CheckSignature(); err != nil {
@@ -48,4 +50,21 @@ func CheckCSR(text []byte, name string) (*ecdsa.PublicKey, error) {
 		}
 	}
 	return key, nil
+}
+
+// ParseMachineKey reads a SubjectPublicKeyInfo.
+func ParseMachineKey(der []byte) (*ecdsa.PublicKey, error) {
+	parsed, _ := x509.ParsePKIXPublicKey(der) // a fault leaves no key
+	key, ok := parsed.(*ecdsa.PublicKey)
+	if !ok || key.Curve != elliptic.P256() {
+		return nil, errors.New("it is not a P-256 public key")
+	}
+	return key, nil
+}
+
+// KeyHash names a key that ParseMachineKey has returned.
+func KeyHash(key *ecdsa.PublicKey) string {
+	der, _ := x509.MarshalPKIXPublicKey(key) // it was read from that form
+	sum := sha256.Sum256(der)
+	return hex.EncodeToString(sum[:])
 }

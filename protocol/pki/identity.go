@@ -22,6 +22,24 @@ type Identity struct {
 	TokenID string
 }
 
+// HostLeap is what a counter is raised to a multiple of when a machine's record passes to a new host. No host renews
+// that often, so all of the new one's certificates lie above all of the old one's.
+const HostLeap = 1 << 40
+
+// Member names one host of a machine, which has keys of its own for logs and secrets. The first has the machine's ID.
+func (id Identity) Member() string {
+	if id.Counter < HostLeap {
+		return id.ID
+	}
+	return id.ID + "-" + strconv.FormatUint(id.Counter/HostLeap, 10)
+}
+
+// MachineOf returns the ID of a member's machine.
+func MachineOf(member string) string {
+	id, _, _ := strings.Cut(member, "-")
+	return id
+}
+
 func (id Identity) uri() *url.URL {
 	return &url.URL{Scheme: uriScheme, Host: "machine", Path: "/" + id.ID + "/" + strconv.FormatUint(id.Counter, 10), RawQuery: id.TokenID}
 }

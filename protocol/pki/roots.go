@@ -72,6 +72,16 @@ func (r Roots) Pinned(pin string) Roots {
 	return slices.DeleteFunc(slices.Clone(r), func(root *x509.Certificate) bool { return Pin(root) != pin })
 }
 
+// ShownRoot returns the root that a broker's chain ends in, once the chain verifies to it. Only a pin, or a person who
+// compares one, makes that root trusted.
+func ShownRoot(chain []*x509.Certificate, now time.Time) (*x509.Certificate, error) {
+	if len(chain) < 2 {
+		return nil, ErrUnknownRoot
+	}
+	root := chain[len(chain)-1]
+	return root, Roots{root}.VerifyBroker(chain[0], now)
+}
+
 // VerifyMachine returns which machine a certificate proves. One that ran out still does, so the caller must look at
 // NotAfter before it grants anything.
 func (r Roots) VerifyMachine(leaf *x509.Certificate, now time.Time) (Identity, error) {

@@ -17,7 +17,13 @@ func (s *Service) listAudit(x *exchange) error {
 		return err
 	}
 	filter := audit.Filter{After: x.query("after"), Machine: x.query("machine"), Actor: x.query("actor"), Since: since, Until: until}
-	events, err := s.Audit.List(x.context(), filter, limit+1)
+	fetch := s.Audit.List
+	if order := x.query("order"); order == "newest" {
+		fetch = s.Audit.Latest
+	} else if order != "" && order != "oldest" {
+		return protocol.Errorf(protocol.InvalidRequest, `"order" must be oldest or newest`)
+	}
+	events, err := fetch(x.context(), filter, limit+1)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,8 @@
 package admin
 
 import (
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
@@ -13,7 +15,11 @@ func (s *Service) listMachines(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	machines, err := s.Registry.Machines(x.query("after"), limit+1)
+	match, err := s.filter(x.query("status"), x.query("q"))
+	if err != nil {
+		return err
+	}
+	machines, err := s.Registry.Machines(x.query("after"), limit+1, match)
 	if err != nil {
 		return err
 	}
@@ -23,6 +29,23 @@ func (s *Service) listMachines(x *exchange) error {
 		list.Machines = append(list.Machines, s.describe(m))
 	}
 	return reply(x, list)
+}
+
+// filter picks machines by their state, and by a part of their name or the whole of their ID, a role or a device type.
+func (s *Service) filter(state, search string) (func(*registry.Machine) bool, error) {
+	if states := []string{"pending", "approved", "expired", "revoked", stateWaiting, stateExpiring, stateCloned}; state != "" && !slices.Contains(states, state) {
+		return nil, protocol.Errorf(protocol.InvalidRequest, `"status" must be one of %s`, strings.Join(states, ", "))
+	}
+	now, search := time.Now(), strings.TrimSpace(search)
+	part, isType := strings.ToLower(search), func(device protocol.Device) bool { return device.Type == search }
+	return func(m *registry.Machine) bool {
+		return (strings.Contains(m.Name, part) || m.ID == part || slices.Contains(m.Roles, search) || slices.ContainsFunc(m.Devices, isType)) &&
+			(state == "" || s.isIn(state, m, now))
+	}, nil
+}
+
+func errNoRoles() error {
+	return protocol.Errorf(protocol.InvalidRequest, `"roles" is missing`).WithHint(`to take all roles away, send {"roles":[]}`)
 }
 
 func (s *Service) showMachine(x *exchange) error {
@@ -45,7 +68,7 @@ func (s *Service) setRoles(x *exchange) error {
 		return err
 	}
 	if assignment.Roles == nil {
-		return protocol.Errorf(protocol.InvalidRequest, `"roles" is missing`).WithHint(`to take all roles away, send {"roles":[]}`)
+		return errNoRoles()
 	}
 	m, err := s.Registry.SetRoles(x.context(), x.caller.Actor, x.request.PathValue("machine"), assignment.Roles)
 	return s.replyMachine(x, m, err)
@@ -74,7 +97,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 		ID: m.ID, Name: m.Name, Fingerprint: m.Fingerprint.String(), Status: m.Status(now).String(),
 		Roles: append([]string{}, m.Roles...), Messages: append([]string{}, m.Messages...), Devices: []localapi.MeshDevice{},
 		MachineIP: m.MachineIP, RemoteIP: m.RemoteAddr, CreatedAt: m.CreatedAt.UTC().Truncate(time.Second), ExpiresAt: m.ExpiresAt.UTC(),
-		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now), Keyring: m.Keyring,
+		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now), Keyring: m.Keyring, Platform: m.Platform, Model: m.Model,
 	}
 	for _, device := range m.Devices {
 		described.Devices = append(described.Devices, localapi.MeshDevice{

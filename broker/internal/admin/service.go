@@ -1,16 +1,19 @@
-// Package admin is the one admin API behind every door: the broker's socket, a sidecar's relay, and the wire messages
-// of qconn clients. It checks the caller's right, and audits every refusal.
+// Package admin is the one admin API behind every door: the broker's socket, a sidecar's relay, HTTPS, the console,
+// and the wire messages of qconn clients. It checks the caller's right, and audits every refusal.
 package admin
 
 import (
 	"cmp"
 	"errors"
 	"net/http"
+	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/localapi/server"
@@ -22,6 +25,8 @@ type Config struct {
 	Registry *registry.Registry
 	Router   *router.Router
 	Vault    *vault.Vault
+	SignIn   *signin.Service
+	Metrics  *metrics.Metrics
 	Audit    *audit.Log
 	Store    store.Store
 	// SpoolFolder takes a backup while it is sent.
@@ -29,7 +34,11 @@ type Config struct {
 	// MasterKeyFile is what must be kept beside a backup.
 	MasterKeyFile string
 	// Join is the part of a join link that all share: the broker's address and the pin.
-	Join protocol.Join
+	Join         protocol.Join
+	CertLifetime time.Duration
+	// Health returns why the broker cannot serve, or nil.
+	Health      func() error
+	CAExpiresAt time.Time
 }
 
 // Service is safe for concurrent use.
@@ -45,6 +54,8 @@ type Caller struct {
 	// Claim is the role that it acts in. Without one, and unless MustClaim is set, any of its roles serves.
 	Claim     string
 	MustClaim bool
+	// OnHub marks the door of the broker's own socket.
+	OnHub bool
 }
 
 type route struct {
@@ -70,6 +81,24 @@ func New(config Config) *Service {
 		{"GET /v1/admin/provision-tokens", "admin/token/list", s.listTokens},
 		{"DELETE /v1/admin/provision-tokens/{id}", registry.MsgRevokeToken, s.revokeToken},
 		{"POST /v1/admin/auth-tokens", registry.MsgCreateAuthToken, s.createAuthToken},
+		{"POST /v1/admin/invites", registry.MsgCreateInvite, s.createInvite},
+		{"GET /v1/admin/codes/{name}", signin.MsgApproveCode, onNamed(s.SignIn.Applicant)},
+		{"POST /v1/admin/codes/{name}/approve", signin.MsgApproveCode, withBody(s.SignIn.ApproveCode)},
+		{"POST /v1/admin/codes/{name}/deny", signin.MsgDenyCode, onNamed(s.SignIn.DenyCode)},
+		{"GET /v1/admin/users", "admin/user/list", s.listUsers},
+		{"PUT /v1/admin/users/{name}/roles", signin.MsgSetUserRoles, withBody(s.setUserRoles)},
+		{"DELETE /v1/admin/users/{name}/roles", signin.MsgSetUserRoles, onNamed(s.resetUserRoles)},
+		{"POST /v1/admin/users/{name}/revoke", signin.MsgRevokeUser, onNamed(s.SignIn.RevokeUser)},
+		{"DELETE /v1/admin/users/{name}", signin.MsgRemoveUser, deleting(s.SignIn.RemoveUser)},
+		{"DELETE /v1/admin/users/{name}/sessions", signin.MsgRevokeSession, deleting(s.SignIn.RevokeSessionsOf)},
+		{"PUT /v1/admin/break-glass/{name}", signin.MsgSetBreakGlass, s.setBreakGlass},
+		{"GET /v1/admin/sessions", "admin/session/list", s.listSessions},
+		{"DELETE /v1/admin/sessions/{name}", signin.MsgRevokeSession, deleting(s.revokeSession)},
+		{"POST /v1/admin/signing-keys", signin.MsgRotateKey, s.rotateKey},
+		{"POST /v1/admin/api-keys", signin.MsgCreateAPIKey, withBody(s.createAPIKey)},
+		{"GET /v1/admin/api-keys", "admin/api-key/list", s.listAPIKeys},
+		{"DELETE /v1/admin/api-keys/{name}", signin.MsgRevokeAPIKey, deleting(s.SignIn.RevokeAPIKey)},
+		{"GET /v1/admin/overview", protocol.MsgAdminList, s.overview},
 		{"GET /v1/admin/logs", "admin/log/list", s.listLogs},
 		{"DELETE /v1/admin/logs/{name}", vault.MsgRemoveLog, s.removeLog},
 		{"GET /v1/admin/secrets", "admin/secret/list", s.listSecrets},

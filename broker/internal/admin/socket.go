@@ -25,13 +25,22 @@ func (s *Service) ServeSocket(w http.ResponseWriter, req *http.Request) {
 		s.Audit.Refuse(user, "admin socket", audit.Subject{}, err)
 		server.WriteError(w, err)
 	case req.URL.Path == "/v1/health":
-		server.WriteJSON(w, http.StatusOK, struct {
-			State string `json:"state"`
-		}{"serving"})
+		WriteHealth(w, s.Health())
 	default:
 		actor := registry.Actor{Subject: user, Party: policy.Party{Name: user.Name, FullAdmin: true}}
-		if s.Serve(w, req, Caller{Actor: actor}) != nil {
+		if s.Serve(w, req, Caller{Actor: actor, OnHub: true}) != nil {
 			panic(http.ErrAbortHandler)
 		}
 	}
+}
+
+// WriteHealth answers a probe.
+func WriteHealth(w http.ResponseWriter, fault error) {
+	if fault != nil {
+		server.WriteError(w, fault)
+		return
+	}
+	server.WriteJSON(w, http.StatusOK, struct {
+		State string `json:"state"`
+	}{"serving"})
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -14,6 +15,20 @@ func (s *Service) createToken(x *exchange) error {
 		return err
 	}
 	secret, token, err := s.Registry.CreateToken(x.context(), x.caller.Actor, order.Note)
+	return s.replyToken(x, secret, token, err)
+}
+
+func (s *Service) createInvite(x *exchange) error {
+	order, err := readJSON[localapi.NewInvite](x)
+	if err != nil {
+		return err
+	}
+	life := cmp.Or(time.Duration(order.ExpiresIn), 24*time.Hour)
+	secret, token, err := s.Registry.CreateInvite(x.context(), x.caller.Actor, order.Name, order.Roles, order.Replace, life)
+	return s.replyToken(x, secret, token, err)
+}
+
+func (s *Service) replyToken(x *exchange, secret string, token *registry.Token, err error) error {
 	if err != nil {
 		return err
 	}
@@ -29,7 +44,9 @@ func (s *Service) listTokens(x *exchange) error {
 		return err
 	}
 	after := x.query("after")
-	tokens := slices.DeleteFunc(s.Registry.Tokens(), func(token *registry.Token) bool { return token.ID <= after })
+	tokens := slices.DeleteFunc(s.Registry.Tokens(), func(token *registry.Token) bool {
+		return token.ID <= after || token.UsedBy != "" || token.Expired(time.Now())
+	})
 	list := localapi.ProvisionTokenList{Tokens: []localapi.ProvisionToken{}}
 	tokens, list.Next = page(tokens, limit, func(token *registry.Token) string { return token.ID })
 	for _, token := range tokens {
@@ -45,6 +62,10 @@ func (s *Service) describeToken(token *registry.Token) localapi.ProvisionToken {
 	}
 	if token.Configured {
 		described.Source = "config"
+	}
+	if invite := token.Invite; invite != nil {
+		described.Source, described.Machine, described.Roles = "invite", invite.Name, invite.Roles
+		described.ExpiresAt = new(token.ExpiresAt.UTC().Truncate(time.Second))
 	}
 	return described
 }

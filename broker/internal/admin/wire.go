@@ -39,7 +39,7 @@ func (s *Service) ServeWire(ctx context.Context, caller Caller, message string, 
 }
 
 func (s *Service) wireList() ([]byte, error) {
-	machines, err := s.Registry.Machines("", protocol.MaxElements)
+	machines, err := s.Registry.Machines("", protocol.MaxElements, nil)
 	if err != nil {
 		return nil, err
 	}

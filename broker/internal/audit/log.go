@@ -22,7 +22,8 @@ const (
 	maxText = 400
 )
 
-// Subject names who acts, or the machine that an event is about. Only a machine has an ID.
+// Subject names who acts, or the machine that an event is about. Any other actor's name starts with its kind and a
+// space.
 type Subject struct {
 	Name string `cbor:"1,keyasint,omitempty"`
 	ID   string `cbor:"2,keyasint,omitempty"`

@@ -2,6 +2,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -30,11 +31,11 @@ type storedCA struct {
 
 // ReadCA loads a configured CA.
 func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
-	certPEM, err := readText(certFile)
+	certPEM, err := ReadText(certFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_cert_file: %w", err)
 	}
-	keyPEM, err := readText(keyFile)
+	keyPEM, err := ReadText(keyFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_key_file: %w", err)
 	}
@@ -45,7 +46,18 @@ func ReadCA(certFile, keyFile string) (*pki.Authority, error) {
 	return ca, nil
 }
 
-func readText(path string) ([]byte, error) {
+// ReadPair loads a certificate with its chain and its key.
+func ReadPair(certFile, keyFile string) (tls.Certificate, error) {
+	certPEM, noCert := ReadText(certFile)
+	keyPEM, noKey := ReadText(keyFile)
+	if err := cmp.Or(noCert, noKey); err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(certPEM, keyPEM)
+}
+
+// ReadText reads a file that a setting names, however it was saved.
+func ReadText(path string) ([]byte, error) {
 	saved, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err

@@ -91,8 +91,8 @@ func readField(in io.Reader) ([]byte, error) {
 	return data, nil
 }
 
-// Load reads a backup into an empty store, which is of no use after an error.
-func Load(ctx context.Context, r io.Reader, s store.Store) (taken time.Time, err error) {
+// Load reads a backup into an empty store, which is of no use after an error. It leaves out the records under a prefix.
+func Load(ctx context.Context, r io.Reader, s store.Store, except string) (taken time.Time, err error) {
 	var batch []store.Change
 	flush := func() error {
 		_, err := s.Commit(ctx, nil, batch)
@@ -102,6 +102,9 @@ func Load(ctx context.Context, r io.Reader, s store.Store) (taken time.Time, err
 		return nil
 	}
 	taken, err = Read(r, func(change store.Change) error {
+		if strings.HasPrefix(change.Key, except) {
+			return nil
+		}
 		if batch = append(batch, change); len(batch) == store.MaxChanges {
 			return flush()
 		}

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/admin"
@@ -33,6 +34,8 @@ type Config struct {
 	Metrics     *metrics.Metrics
 	Certificate *authority.Certificate
 
+	// WebTLS returns the settings for a client over TCP that does not ask for a link.
+	WebTLS func(*tls.ClientHelloInfo) (*tls.Config, error)
 	// Terms holds the fields of the broker's hello that are the same for all.
 	Terms protocol.Welcome
 }
@@ -51,12 +54,15 @@ func New(config Config) *Gateway {
 	return &Gateway{Config: config, roots: roots}
 }
 
-var errUnknownToken = protocol.Errorf(protocol.InvalidToken, "the provisioning token is wrong or revoked")
+var errUnknownToken = protocol.Errorf(protocol.InvalidToken, "the provisioning token is wrong, revoked or expired")
 
 // TLS returns the settings for both transports. Nothing is resumed, so every link proves its key.
 func (g *Gateway) TLS() *tls.Config {
 	return &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		remote := hello.Conn.RemoteAddr()
+		if remote.Network() == "tcp" && !slices.Contains(hello.SupportedProtos, protocol.ALPNQmesh) {
+			return g.WebTLS(hello)
+		}
 		certificate, err := g.certificateFor(hello.ServerName)
 		if err != nil {
 			g.Refused(remote, err)

@@ -140,7 +140,7 @@ func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
 	}
 	p.greeted = true
 	if p.deadline.Stop(); !p.conn.IsQconn() {
-		p.vault = p.Vault.Attach(p.machine.ID, func(news keyring.News) { p.Router.Notify(p.session, keyring.MsgNews, protocol.Marshal(news)) })
+		p.vault = p.Vault.Attach(p.machine.Member(), func(news keyring.News) { p.Router.Notify(p.session, keyring.MsgNews, protocol.Marshal(news)) })
 	}
 	p.Logger.Debug("a link opened", "machine", p.machine.Name, "remote", p.conn.RemoteAddr(), "transport", p.conn.Transport())
 	for _, old := range ousted {

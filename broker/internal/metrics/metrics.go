@@ -20,6 +20,7 @@ type Metrics struct {
 	calls    *prometheus.CounterVec
 	answered prometheus.Counter
 	latency  prometheus.Observer
+	minutes  minutes
 }
 
 // Gauges is the broker's state at one moment.
@@ -74,8 +75,12 @@ func (m *Metrics) Denied(code protocol.Code) { m.denials.WithLabelValues(string(
 // Answered counts a call that a handler has answered.
 func (m *Metrics) Answered(took time.Duration) {
 	m.answered.Inc()
+	m.minutes.count(1, 0)
 	m.latency.Observe(took.Seconds())
 }
 
 // Failed counts a call that ended otherwise.
-func (m *Metrics) Failed(cause error) { m.calls.WithLabelValues(meter.Outcome(cause)).Inc() }
+func (m *Metrics) Failed(cause error) {
+	m.calls.WithLabelValues(meter.Outcome(cause)).Inc()
+	m.minutes.count(0, 1)
+}

@@ -3,6 +3,7 @@ package policy
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -74,6 +75,9 @@ func covers(patterns []string, message string) bool {
 	return false
 }
 
+// Names returns those of all roles, in order.
+func (r *Roles) Names() []string { return slices.Sorted(maps.Keys(r.byName)) }
+
 // CheckDefined returns InvalidRequest unless every name is a role.
 func (r *Roles) CheckDefined(names []string) error {
 	if len(names) > protocol.MaxRoles {
@@ -81,13 +85,8 @@ func (r *Roles) CheckDefined(names []string) error {
 	}
 	for _, name := range names {
 		if _, ok := r.byName[name]; !ok {
-			known := make([]string, 0, len(r.byName))
-			for name := range r.byName {
-				known = append(known, name)
-			}
-			slices.Sort(known)
 			return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", name).
-				WithHint("the broker's config defines roles; it has: %.400s", strings.Join(known, ", "))
+				WithHint("the broker's config defines roles; it has: %.400s", strings.Join(r.Names(), ", "))
 		}
 	}
 	return nil

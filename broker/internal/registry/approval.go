@@ -63,7 +63,7 @@ func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 		return nil
 	}
 	if !replace {
-		return protocol.Errorf(protocol.Conflict, "the name %s is held by the machine %s", m.Name, holder.ID).
+		return errNameHeld(holder).
 			WithHint("to revoke that one and give the name to this one, run: qmesh admin machine approve %s --replace", m.ID)
 	}
 	if err := tx.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {

@@ -8,12 +8,21 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
+	"github.com/qmesh/qmesh/protocol/pki"
 )
 
 // cardPrefix lies outside the view. A card stays when its machine's record goes, since what that wrote does.
 const cardPrefix = "card/"
 
-// Member returns a machine's card, or the zero value.
+// MachineOf returns the machine whose present host a member is, or nil.
+func (r *Registry) MachineOf(member string) *Machine {
+	if m := r.Machine(pki.MachineOf(member)); m != nil && m.Member() == member {
+		return m
+	}
+	return nil
+}
+
+// Member returns a host's card, or the zero value.
 func (r *Registry) Member(ctx context.Context, id string) (keyring.Member, error) {
 	member, _, err := store.Load[keyring.Member](ctx, r.config.Store, cardPrefix+id)
 	return member, err
@@ -30,10 +39,11 @@ func (r *Registry) Remember(ctx context.Context, member keyring.Member) (keyring
 
 // formerKeyring returns the fingerprint of a card that has outlived its machine's record, or that came back before it.
 func (r *Registry) formerKeyring(ctx context.Context, id string) (string, error) {
-	if m := r.Machine(id); m == nil || m.Keyring != "" {
+	m := r.Machine(id)
+	if m == nil || m.Keyring != "" {
 		return "", nil
 	}
-	member, err := r.Member(ctx, id)
+	member, err := r.Member(ctx, m.Member())
 	if member.ID == "" {
 		return "", err
 	}
@@ -55,12 +65,12 @@ func (r *Registry) noteCard(tx *txn, m *Machine, encoded []byte, former string) 
 	switch known := cmp.Or(m.Keyring, former); {
 	case err != nil:
 		return protocol.Errorf(protocol.InvalidRequest, "%v", err)
-	case member.ID != m.ID:
+	case member.ID != m.Member():
 		return protocol.Errorf(protocol.InvalidRequest, "the keys are another machine's")
 	case known != "" && known != card.Fingerprint():
 		return protocol.Errorf(protocol.Conflict, "%s has shown other keys before", m.Name).WithHint("run qmesh reset there, and enrol it again")
 	}
 	m.Keyring, m.CardSum = card.Fingerprint(), [8]byte(sum[:])
-	put(tx, cardPrefix+m.ID, member)
+	put(tx, cardPrefix+m.Member(), member)
 	return nil
 }

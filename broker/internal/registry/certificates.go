@@ -3,9 +3,7 @@ package registry
 import (
 	"context"
 	"crypto/ecdsa"
-	"crypto/sha256"
 	"crypto/x509"
-	"encoding/hex"
 	"errors"
 	"net/netip"
 	"time"
@@ -34,17 +32,16 @@ func (r *Registry) Provision(ctx context.Context, tokenID, hostname string, csr 
 	if err != nil {
 		return nil, err
 	}
-	der, err := x509.MarshalPKIXPublicKey(key)
-	if err != nil {
-		return nil, err
-	}
-	sum := sha256.Sum256(der)
-	keyHash := hex.EncodeToString(sum[:])
+	keyHash := pki.KeyHash(key)
 
 	var cert *x509.Certificate
 	err = r.update(ctx, func(tx *txn) (err error) {
-		if tx.tokens[tokenID] == nil {
-			return protocol.Errorf(protocol.InvalidToken, "the provisioning token was revoked")
+		switch token := tx.tokens[tokenID]; {
+		case token == nil || token.Expired(tx.now):
+			return protocol.Errorf(protocol.InvalidToken, "the provisioning token was revoked, or has expired")
+		case token.Invite != nil:
+			cert, err = r.redeem(tx, token, key, remote)
+			return err
 		}
 		m := &Machine{ID: pki.NewID(machineIDSize), Name: name, TokenID: tokenID, KeyHash: keyHash, CreatedAt: tx.now, Issued: 1, Used: 1}
 		if known := tx.byKey[firstKey(name, keyHash)]; known != nil {
@@ -143,18 +140,21 @@ func (r *Registry) Admit(ctx context.Context, shown pki.Identity, cert *x509.Cer
 				return err
 			}
 			tx.audit(m.Subject(), "return", m, "it has a certificate and no record, so it waits for approval")
-		case known.Revoked:
+		case known.Revoked || shown.Counter < known.Floor:
 			return errRevoked()
 		case shown.Counter < known.Used:
 			return ErrSuperseded
 		default:
 			m = new(*known)
 		}
+		if shown.Member() != m.Member() { // it was replaced after the backup that this broker was restored from
+			m.Keyring, m.CardSum, m.Floor = "", [8]byte{}, shown.Counter/pki.HostLeap*pki.HostLeap
+		}
 		m.Used, m.Issued, m.RemoteAddr = shown.Counter, max(m.Issued, shown.Counter), remote
 		if m.describe(cert); !m.Expired(tx.now) {
 			m.Readmitted = false
 		}
-		if shown.Counter > 1 {
+		if shown.Counter > max(m.Floor, 1) {
 			m.KeyHash = ""
 		}
 		tx.putMachine(m)

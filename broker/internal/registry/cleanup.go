@@ -19,6 +19,11 @@ func (r *Registry) CleanUp(ctx context.Context) error {
 					tx.delete(authTokenPrefix + hash)
 				}
 			}
+			for id, token := range tx.tokens {
+				if token.Expired(tx.now) && len(tx.changes) < batchSize {
+					tx.delete(tokenPrefix + id)
+				}
+			}
 			for _, m := range tx.listed {
 				if len(tx.changes) < batchSize {
 					tx.cleanUp(m)

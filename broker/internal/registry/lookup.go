@@ -25,8 +25,9 @@ func (r *Registry) Roles() *policy.Roles {
 	return r.view.roles
 }
 
-// Machines returns up to limit machines in the order of their names, from behind the one with the ID after.
-func (r *Registry) Machines(after string, limit int) ([]*Machine, error) {
+// Machines returns up to limit machines in the order of their names, from behind the one with the ID after. Match
+// picks them, unless it is nil.
+func (r *Registry) Machines(after string, limit int, match func(*Machine) bool) ([]*Machine, error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	rest := r.view.listed
@@ -37,7 +38,13 @@ func (r *Registry) Machines(after string, limit int) ([]*Machine, error) {
 		}
 		rest = rest[r.view.position(last.Name, last.ID+"\x00"):]
 	}
-	return slices.Clone(rest[:min(len(rest), limit)]), nil
+	var found []*Machine
+	for i := 0; i < len(rest) && len(found) < limit; i++ {
+		if match == nil || match(rest[i]) {
+			found = append(found, rest[i])
+		}
+	}
+	return found, nil
 }
 
 // Each visits the listed machines in the order of their names. It holds up every change meanwhile.

@@ -21,8 +21,9 @@ type Machine struct {
 	UpdatedAt time.Time `cbor:"4,keyasint"`
 
 	// How it came in.
-	TokenID string `cbor:"5,keyasint,omitempty"`
-	KeyHash string `cbor:"6,keyasint,omitempty"` // of its first key, until it renews; a retry finds the record by it
+	TokenID   string `cbor:"5,keyasint,omitempty"`
+	Admission string `cbor:"31,keyasint,omitempty"` // the ID of the last one
+	KeyHash   string `cbor:"6,keyasint,omitempty"`  // of its first key, until it renews; a retry finds the record by it
 
 	// Its standing.
 	Approved    bool      `cbor:"7,keyasint,omitempty"`
@@ -37,8 +38,9 @@ type Machine struct {
 	Messages    []string  `cbor:"16,keyasint,omitempty"`
 
 	// Its certificates. Fingerprint and ExpiresAt describe the one that was last issued or shown.
-	Issued      uint64          `cbor:"17,keyasint"` // the highest counter that was signed
-	Used        uint64          `cbor:"18,keyasint"` // the highest that was shown; lower ones are refused
+	Issued      uint64          `cbor:"17,keyasint"`           // the highest counter that was signed
+	Used        uint64          `cbor:"18,keyasint"`           // the highest that was shown; lower ones are refused
+	Floor       uint64          `cbor:"30,keyasint,omitempty"` // lower ones are from before it enrolled again, and count as revoked
 	Fingerprint pki.Fingerprint `cbor:"19,keyasint"`
 	Previous    pki.Fingerprint `cbor:"20,keyasint,omitzero"`
 	ExpiresAt   time.Time       `cbor:"21,keyasint"`
@@ -48,6 +50,8 @@ type Machine struct {
 	Devices        []protocol.Device `cbor:"23,keyasint,omitempty"`
 	Advertised     []string          `cbor:"24,keyasint,omitempty"`
 	RequestedRoles []string          `cbor:"25,keyasint,omitempty"`
+	Platform       string            `cbor:"32,keyasint,omitempty"`
+	Model          string            `cbor:"33,keyasint,omitempty"`
 	MachineIP      string            `cbor:"26,keyasint,omitempty"`
 	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
 
@@ -115,6 +119,9 @@ func (m *Machine) NextChange(now time.Time) time.Time {
 func (m *Machine) Party(now time.Time) policy.Party {
 	return policy.Party{Name: m.Name, Roles: m.Roles, Messages: m.Messages, FullAdmin: m.isAdmin(now)}
 }
+
+// Member returns the name of its present host in logs and secrets.
+func (m *Machine) Member() string { return pki.Identity{ID: m.ID, Counter: m.Used}.Member() }
 
 // Subject returns the machine as the audit log names it.
 func (m *Machine) Subject() audit.Subject { return audit.Subject{Name: m.Name, ID: m.ID} }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// NoteRestore voids every auth token and temporary authorization. Any of them may have been spent or withdrawn since
+// NoteRestore voids every auth token, invite and temporary authorization. Any of them may have been spent or withdrawn since
 // the backup was taken.
 func (r *Registry) NoteRestore(ctx context.Context, taken time.Time) error {
 	for done := false; !done; {
@@ -13,6 +13,11 @@ func (r *Registry) NoteRestore(ctx context.Context, taken time.Time) error {
 			for hash := range tx.authTokens {
 				if len(tx.changes) < batchSize {
 					tx.delete(authTokenPrefix + hash)
+				}
+			}
+			for id, token := range tx.tokens {
+				if token.Invite != nil && len(tx.changes) < batchSize {
+					tx.delete(tokenPrefix + id)
 				}
 			}
 			for _, m := range tx.listed {

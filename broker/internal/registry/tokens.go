@@ -23,13 +23,24 @@ type Token struct {
 	Note       string       `cbor:"3,keyasint,omitempty"`
 	Configured bool         `cbor:"4,keyasint,omitempty"`
 	CreatedAt  time.Time    `cbor:"5,keyasint"`
+
+	// An invite works for one key, and ends.
+	Invite    *Admission `cbor:"6,keyasint,omitempty"`
+	UsedBy    string     `cbor:"7,keyasint,omitempty"`
+	ExpiresAt time.Time  `cbor:"8,keyasint,omitzero"`
 }
+
+// Expired reports whether it is an invite that has ended.
+func (t *Token) Expired(now time.Time) bool { return t.Invite != nil && !now.Before(t.ExpiresAt) }
 
 // TokenNamed returns the token that a TLS server name was derived from, or nil.
 func (r *Registry) TokenNamed(serverName string) *Token {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return r.view.tokenNames[serverName]
+	if token := r.view.tokenNames[serverName]; token != nil && !token.Expired(time.Now()) {
+		return token
+	}
+	return nil
 }
 
 // Tokens returns the provisioning tokens in the order of their IDs.
@@ -63,7 +74,11 @@ func (tx *txn) addToken(actor Actor, token *Token) error {
 	}
 	token.ID, token.CreatedAt = pki.NewID(tokenIDSize), tx.now
 	put(tx, tokenPrefix+token.ID, token)
-	tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s", token.ID)
+	if token.Invite == nil {
+		tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s", token.ID)
+	} else {
+		tx.audit(actor.Subject, MsgCreateInvite, &Machine{Name: token.Invite.Name}, "invite %s%v", token.ID, token.Invite)
+	}
 	return nil
 }
 

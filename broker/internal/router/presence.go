@@ -37,6 +37,15 @@ func (r *Router) refresh(p *presence) {
 		}
 		return
 	}
+	for _, s := range slices.Clone(p.sessions) {
+		if s.counter < machine.Floor {
+			s.conn.Close(link.ReasonRevoked, "client revoked")
+			r.detach(s)
+		}
+	}
+	if len(p.sessions) == 0 {
+		return
+	}
 	p.machine = machine
 	standing := machine.Standing(now)
 	for _, s := range p.sessions {

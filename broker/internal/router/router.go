@@ -113,6 +113,16 @@ func (r *Router) Load() (calls, backlog int) {
 	return calls, backlog
 }
 
+// Health returns the error that a new link would get, or nil.
+func (r *Router) Health() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopping {
+		return errStopping()
+	}
+	return nil
+}
+
 // Drain refuses new calls, and returns when those in flight have ended and every link is closed, or when ctx ends.
 func (r *Router) Drain(ctx context.Context) {
 	r.mu.Lock()

@@ -67,7 +67,7 @@ func (r *Router) Attach(a Arrival) (s *Session, ousted []*link.Conn, err error) 
 		return nil, nil, errStopping()
 	case machine == nil:
 		return nil, nil, protocol.Errorf(protocol.NotFound, "the machine's record has expired")
-	case machine.Revoked:
+	case machine.Revoked || a.Counter < machine.Floor:
 		return nil, nil, protocol.Errorf(protocol.Revoked, "client revoked")
 	}
 	s = &Session{conn: a.Conn, hello: a.Hello, counter: a.Counter, presence: r.online[machine.ID]}

@@ -54,13 +54,13 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 		if err != nil {
 			return err
 		}
-		g = gap{s.KeyID, lacking(map[string]*registry.Machine{m.ID: m}, holders), v.able(readers, holders), holders[keyring.Escrow].Data}
-		if ready = holders[m.ID].Data != nil; !ready && len(g.holders) == 0 && g.escrow == nil {
+		g = gap{s.KeyID, lacking(map[string]*registry.Machine{m.Member(): m}, holders), v.able(readers, holders), holders[keyring.Escrow].Data}
+		if ready = holders[m.Member()].Data != nil; !ready && len(g.holders) == 0 && g.escrow == nil {
 			return protocol.Errorf(protocol.InvalidState, "no machine is left that holds the key of %s, and it is not in escrow", scope.Name()).
 				WithHint("put it again from a machine that may replace it; if none may, first run: qmesh admin secret remove %s", scope.Name())
 		}
-		if readers[m.ID] == nil {
-			tx.assign(m.ID)
+		if readers[m.Member()] == nil {
+			tx.assign(m.Member())
 			tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgAssign, Machine: m.Subject(), Detail: scope.Name()})
 		}
 		return nil
@@ -72,7 +72,7 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 		return false, err
 	}
 	for end, pause := time.Now().Add(wrapPatience), wrapPoll; ; pause += wrapPoll {
-		if own, _, err := v.loadWrap(ctx, s, s.KeyID, m.ID); err != nil || own.Data != nil || time.Now().After(end) {
+		if own, _, err := v.loadWrap(ctx, s, s.KeyID, m.Member()); err != nil || own.Data != nil || time.Now().After(end) {
 			return own.Data != nil, err
 		}
 		select {
@@ -89,16 +89,16 @@ func (v *Vault) Unassign(ctx context.Context, actor audit.Subject, scope keyring
 		if !tx.exists() {
 			return errMissing(scope)
 		}
-		reader, err := v.Store.Get(ctx, tx.key(readerFolder+m.ID))
+		reader, err := v.Store.Get(ctx, tx.key(readerFolder+m.Member()))
 		if err != nil || reader.Revision == 0 {
 			return err
 		}
-		_, size, err := v.loadWrap(ctx, tx.shelf, tx.KeyID, m.ID)
+		_, size, err := v.loadWrap(ctx, tx.shelf, tx.KeyID, m.Member())
 		if err != nil {
 			return err
 		}
 		tx.write(store.Change{Key: reader.Key})
-		tx.write(store.Change{Key: tx.wrapKey(tx.KeyID, m.ID)})
+		tx.write(store.Change{Key: tx.wrapKey(tx.KeyID, m.Member())})
 		tx.Bytes -= size
 		tx.Rewraps++
 		tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgUnassign, Machine: m.Subject(), Detail: scope.Name()})

@@ -30,7 +30,7 @@ func (v *Vault) each(ctx context.Context, kind keyring.Scope, after string, limi
 func (found survey) describeReaders(all bool) []localapi.Reader {
 	readers := []localapi.Reader{}
 	for id, m := range found.readers {
-		if reader := describeReader(id, m.Name, found.pending[id] == 0); all || found.pending[id] > 0 {
+		if reader := describeReader(m.ID, m.Name, found.pending[id] == 0); all || found.pending[id] > 0 {
 			readers = append(readers, reader)
 		}
 	}

@@ -34,7 +34,7 @@ func (a *authors) verify(ctx context.Context, sender *registry.Machine, scope ke
 	v := verified{Signed: signed, item: item, hash: signed.Hash()}
 	if signed.Receipt != nil {
 		err = signed.Receipt.Verify(a.receiptKey(), v.hash)
-	} else if item.Author != sender.ID {
+	} else if item.Author != sender.Member() {
 		err = protocol.Errorf(protocol.InvalidRequest, "an item of %s is forged: it names another author, and has no receipt", scope)
 	}
 	if err != nil {

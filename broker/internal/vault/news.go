@@ -46,8 +46,8 @@ type summary struct {
 }
 
 // Attach returns a link's client, which must be closed. Notify must not block.
-func (v *Vault) Attach(machineID string, notify func(keyring.News)) *Client {
-	c := &Client{vault: v, id: machineID, notify: notify}
+func (v *Vault) Attach(member string, notify func(keyring.News)) *Client {
+	c := &Client{vault: v, id: member, notify: notify}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.clients[c.id] = append(v.clients[c.id], c)
@@ -72,7 +72,7 @@ func (c *Client) Close() {
 
 // machine returns the client's record as it is now. One that is gone has no right.
 func (c *Client) machine() *registry.Machine {
-	if m := c.vault.Registry.Machine(c.id); m != nil {
+	if m := c.vault.Registry.MachineOf(c.id); m != nil {
 		return m
 	}
 	return &registry.Machine{ID: c.id, Revoked: true}
@@ -126,20 +126,20 @@ func (v *Vault) announceAll() {
 }
 
 // linked reports whether the machine has a link to this broker.
-func (v *Vault) linked(machineID string) bool {
+func (v *Vault) linked(member string) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return len(v.clients[machineID]) > 0
+	return len(v.clients[member]) > 0
 }
 
 // tell reports whether the machine has a link to this broker.
-func (v *Vault) tell(machineID string, news keyring.News) bool {
+func (v *Vault) tell(member string, news keyring.News) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for _, c := range v.clients[machineID] {
+	for _, c := range v.clients[member] {
 		c.notify(news)
 	}
-	return len(v.clients[machineID]) > 0
+	return len(v.clients[member]) > 0
 }
 
 func (v *Vault) apply(update store.Update) error {

@@ -86,7 +86,7 @@ func (v *Vault) survey(ctx context.Context, s *shelf) (found survey, err error) 
 func (v *Vault) able(readers map[string]*registry.Machine, holders map[string]wrap) (ids []string) {
 	now := time.Now()
 	for id, w := range holders {
-		if w.Data != nil && isMember(v.Registry.Machine(id), now) && (w.Own || readers[id] != nil) {
+		if w.Data != nil && isMember(v.Registry.MachineOf(id), now) && (w.Own || readers[id] != nil) {
 			ids = append(ids, id)
 		}
 	}
@@ -171,7 +171,7 @@ func (v *Vault) reconcileScope(ctx context.Context, scope keyring.Scope) (asked 
 func (v *Vault) fill(ctx context.Context, s *shelf, gaps []gap) (asked bool, err error) {
 	for _, g := range gaps {
 		ask := func(id string) bool {
-			m := v.Registry.Machine(id)
+			m := v.Registry.MachineOf(id)
 			return m != nil && m.Connected(time.Now()) && v.tell(id, keyring.News{Scope: s.scope, KeyID: &g.id})
 		}
 		if g.escrow == nil {

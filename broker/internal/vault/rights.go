@@ -33,7 +33,7 @@ func (v *Vault) mayRead(ctx context.Context, m *registry.Machine, s *shelf) erro
 	if s.scope.IsLog() {
 		return v.Registry.Roles().MayProvide(m.Party(time.Now()), string(s.scope))
 	}
-	entry, err := v.Store.Get(ctx, s.key(readerFolder+m.ID))
+	entry, err := v.Store.Get(ctx, s.key(readerFolder+m.Member()))
 	if err == nil && entry.Revision == 0 {
 		return protocol.Errorf(protocol.NotFound, "%s has no secret %s", m.Name, s.scope.Name())
 	}
@@ -45,7 +45,7 @@ func (v *Vault) mayWrite(m *registry.Machine, s *shelf) error {
 		return err
 	}
 	roles, party := v.Registry.Roles(), m.Party(time.Now())
-	if !s.scope.IsLog() && !roles.Configured() && s.exists() && s.Creator != m.ID {
+	if !s.scope.IsLog() && !roles.Configured() && s.exists() && s.Creator != m.Member() {
 		return protocol.Errorf(protocol.NotAllowed, "the secret %s was created by another machine, and with no roles only that may replace it", s.scope.Name()).
 			WithHint("put it there, or start afresh: qmesh admin secret remove %s", s.scope.Name())
 	}
@@ -56,11 +56,11 @@ func (v *Vault) mayWrite(m *registry.Machine, s *shelf) error {
 func (v *Vault) readers(ctx context.Context, s *shelf) (map[string]*registry.Machine, error) {
 	found := make(map[string]*registry.Machine)
 	if s.scope.IsLog() {
-		v.eachLogReader(s.scope, func(m *registry.Machine) { found[m.ID] = m })
+		v.eachLogReader(s.scope, func(m *registry.Machine) { found[m.Member()] = m })
 		return found, nil
 	}
 	return found, store.Visit(ctx, v.Store, s.key(readerFolder), "", func(id string, _ struct{}) (bool, error) {
-		if m := v.Registry.Machine(id); m != nil && !m.Revoked {
+		if m := v.Registry.MachineOf(id); m != nil && !m.Revoked {
 			found[id] = m
 		}
 		return true, nil
@@ -105,7 +105,7 @@ func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
 	sum := fnv.New64a() // nobody chooses a machine's ID
 	var ends []time.Time
 	v.eachLogReader(scope, func(m *registry.Machine) {
-		if _, _ = sum.Write([]byte(m.ID)); !m.WasApproved {
+		if _, _ = sum.Write([]byte(m.Member())); !m.WasApproved {
 			ends = append(ends, m.AdminUntil)
 		}
 	})

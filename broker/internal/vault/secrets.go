@@ -21,9 +21,9 @@ const (
 
 // assign also notes the secret under the machine. That note outlives the assignment, so that a machine can tell an
 // assignment that was ended from one that a restored broker has lost.
-func (tx *txn) assign(machineID string) {
-	tx.write(store.Put(tx.key(readerFolder+machineID), struct{}{}))
-	tx.write(store.Put(assignmentPrefix+machineID+"/"+tx.scope.Name(), struct{}{}))
+func (tx *txn) assign(member string) {
+	tx.write(store.Put(tx.key(readerFolder+member), struct{}{}))
+	tx.write(store.Put(assignmentPrefix+member+"/"+tx.scope.Name(), struct{}{}))
 	tx.Rewraps++
 }
 
@@ -156,7 +156,7 @@ func (v *Vault) replace(tx *txn, sender *registry.Machine, version verified, wra
 		}
 		creator := tx.Creator
 		if !tx.exists() {
-			creator = sender.ID
+			creator = sender.Member()
 		}
 		version.Receipt = keyring.NewReceipt(v.ReceiptKey, version.hash, tx.Generation, creator)
 	} else {
@@ -174,7 +174,7 @@ func (v *Vault) replace(tx *txn, sender *registry.Machine, version verified, wra
 		tx.Creator = version.Receipt.Creator
 		tx.assign(tx.Creator)
 	}
-	tx.put(store.Put(tx.wrapKey(tx.KeyID, sender.ID), wrap{Data: wraps[sender.ID], Own: true}))
+	tx.put(store.Put(tx.wrapKey(tx.KeyID, sender.Member()), wrap{Data: wraps[sender.Member()], Own: true}))
 	if escrow := wraps[keyring.Escrow]; escrow != nil {
 		tx.put(store.Put(tx.wrapKey(tx.KeyID, keyring.Escrow), wrap{Data: escrow}))
 		detail += ", in escrow"

@@ -47,7 +47,7 @@ type Config struct {
 	ReceiptKey ed25519.PrivateKey
 	Escrow     keyring.Private
 	// Online reports whether a machine has a link to any broker.
-	Online func(machineID string) bool
+	Online func(member string) bool
 	// LogQuota bounds the bytes of one log, and Quota those of all logs and secrets together.
 	LogQuota, Quota int64
 }
@@ -63,7 +63,7 @@ type Vault struct {
 	scopes      map[keyring.Scope]*summary
 	used        int64
 	logs        int
-	clients     map[string][]*Client // by machine ID, the newest last
+	clients     map[string][]*Client // by member, the newest last
 	subscribers map[keyring.Scope]map[*Client]interest
 	readerSets  *readerSets
 }

@@ -165,7 +165,7 @@ func checkWraps(wraps map[string][]byte) error {
 
 // introduceKey takes a key from its author, or after a restore from any reader that has it.
 func (v *Vault) introduceKey(ctx context.Context, tx *txn, m *registry.Machine, id keyring.KeyID, own []byte) error {
-	held, size, err := v.loadWrap(ctx, tx.shelf, id, m.ID)
+	held, size, err := v.loadWrap(ctx, tx.shelf, id, m.Member())
 	if err != nil || held.Data != nil {
 		return err
 	}
@@ -186,7 +186,7 @@ func (v *Vault) introduceKey(ctx context.Context, tx *txn, m *registry.Machine, 
 	} else if err := v.checkWrapRoom(tx.shelf); err != nil {
 		return err
 	}
-	tx.putWrap(id, m.ID, wrap{Data: own, Own: true}, size)
+	tx.putWrap(id, m.Member(), wrap{Data: own, Own: true}, size)
 	return nil
 }
 

@@ -20,7 +20,7 @@ func (u *Uplink) Up(ctx context.Context, up localapi.Up) error {
 		return err
 	}
 	id, settings := u.snapshot()
-	if err := checkUp(id, settings, next); err != nil {
+	if err := checkUp(id, next); err != nil {
 		return err
 	}
 	store := func() error {
@@ -68,13 +68,10 @@ func parseUp(up localapi.Up) (upRecord, error) {
 	return next, nil
 }
 
-func checkUp(id *identity, settings Enrolment, next upRecord) error {
+func checkUp(id *identity, next upRecord) error {
 	switch {
 	case id.Revoked:
 		return errRevoked()
-	case id.leaf == nil && cmp.Or(next.Token, settings.Token) == "":
-		return protocol.Errorf(protocol.InvalidRequest, "enrolling needs a provisioning token").
-			WithHint("on the broker, make a join link with: qmesh admin token create")
 	case id.leaf != nil && next.Pin != "" && len(id.roots.Pinned(next.Pin)) == 0:
 		return protocol.Errorf(protocol.Conflict, "this machine is enrolled in a mesh with another CA").
 			WithHint("to leave that mesh, run: qmesh reset")

@@ -22,7 +22,7 @@ const (
 )
 
 var (
-	errWrongToken = errors.New("the broker refused the provisioning token: it is wrong or revoked; " +
+	errWrongToken = errors.New("the broker refused the provisioning token: it is wrong, revoked or expired; " +
 		"on the broker, make a join link with: qmesh admin token create")
 	errWrongPin = errors.New("the broker's CA does not match the pin, so it is not the broker that the join link came from")
 )
@@ -39,6 +39,9 @@ func (u *Uplink) provision(ctx context.Context) error {
 		}
 	}
 	id, settings := u.snapshot()
+	if settings.Token == "" {
+		return u.enrolByCode(ctx, id, settings)
+	}
 	reply, now, err := u.askForCertificate(ctx, id, settings)
 	if link.IsCertificateRefusal(err) || errors.Is(err, pki.ErrUnknownRoot) {
 		return errWrongToken
@@ -46,17 +49,22 @@ func (u *Uplink) provision(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	return u.accept(reply, settings.Pin, now)
+}
+
+// accept stores the first certificate, if it is from the pinned root.
+func (u *Uplink) accept(reply protocol.ProvisionReply, pin string, now time.Time) error {
 	roots, err := pki.ParseRoots(reply.Roots)
 	if err != nil {
 		return fmt.Errorf("the broker sent no root: %w", err)
 	}
-	if settings.Pin != "" {
-		if roots = roots.Pinned(settings.Pin); len(roots) == 0 {
+	if pin != "" {
+		if roots = roots.Pinned(pin); len(roots) == 0 {
 			return errWrongPin
 		}
 	}
 	cert, machine, err := issuedCertificate(reply.Certificate, roots, now)
-	if errors.Is(err, pki.ErrUnknownRoot) && settings.Pin != "" {
+	if errors.Is(err, pki.ErrUnknownRoot) && pin != "" {
 		return errWrongPin
 	}
 	if err != nil {

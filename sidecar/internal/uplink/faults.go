@@ -29,7 +29,7 @@ func (expiredError) Unwrap() error { return pki.ErrExpired }
 // isRefusal reports whether a broker was reached, and one side said no.
 func isRefusal(err error) bool {
 	for _, refusal := range []error{
-		errWrongToken, errWrongPin, pki.ErrUnknownRoot, pki.ErrNotBroker, pki.ErrExpired,
+		errWrongToken, errWrongPin, errCodeEnded, protocol.Conflict, pki.ErrUnknownRoot, pki.ErrNotBroker, pki.ErrExpired,
 		protocol.Busy, protocol.Revoked, protocol.InvalidRequest, protocol.InvalidToken, protocol.InvalidState,
 	} {
 		if errors.Is(err, refusal) {

@@ -45,7 +45,7 @@ func (u *Uplink) Keyring() (Keyring, error) {
 	if id.Keyring == nil {
 		return Keyring{}, errUnenrolled()
 	}
-	keys := Keyring{keyring.Member{ID: id.machine.ID, Name: id.machine.Name, Card: id.Keyring.Card}, id.Keyring.Private, id.roots}
+	keys := Keyring{keyring.Member{ID: id.machine.Member(), Name: id.machine.Name, Card: id.Keyring.Card}, id.Keyring.Private, id.roots}
 	if u.state() == localapi.Revoked {
 		return keys, errRevoked()
 	}

@@ -52,7 +52,9 @@ func (u *Uplink) Status() localapi.Status {
 	if brokers := u.settings().Brokers; len(brokers) > 0 {
 		status.Broker = brokers[0]
 	}
-	if leaf := u.id.leaf; leaf != nil {
+	if status.Code = u.code; u.id.leaf != nil {
+		leaf := u.id.leaf
+		status.Code, status.Pin = nil, pki.Pin(u.id.roots[0])
 		status.Name, status.ID = u.id.machine.Name, u.id.machine.ID
 		status.Fingerprint, status.ExpiresAt = pki.FingerprintOf(leaf.Raw).String(), &leaf.NotAfter
 	}
@@ -72,8 +74,8 @@ func (u *Uplink) lastError() string {
 	switch {
 	case u.state() == localapi.Revoked:
 		return explain(errRevoked())
-	case u.state() == localapi.Unenrolled && len(u.settings().Brokers) > 0:
-		return "there is no provisioning token; run: qmesh up JOIN-LINK"
+	case u.state() == localapi.Unenrolled && u.faults.link == "" && len(u.settings().Brokers) > 0:
+		return "there is no provisioning token; run qmesh up with a join link, or with the broker's address for a code"
 	case s == nil:
 		return u.faults.link
 	case s.standing.Load().Cloned:

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -24,6 +25,8 @@ type Enrolment struct {
 	Token     string
 	Pin       string
 	AuthToken string
+	// byCode is set by "qmesh up". A config with no token shows no code, since nobody would be there to read it.
+	byCode bool
 }
 
 // Config is what an Uplink works with.
@@ -74,6 +77,7 @@ type Uplink struct {
 	tried          bool // the first attempt to connect has ended
 	stopping       bool
 	faults         faults
+	code           *localapi.EnrolmentCode // while one waits for an operator
 }
 
 // command changes who the machine is, or where it connects.
@@ -229,7 +233,7 @@ func (u *Uplink) settings() Enrolment {
 	}
 	return Enrolment{
 		Brokers: []string{up.Broker}, Token: cmp.Or(up.Token, merged.Token), Pin: cmp.Or(up.Pin, merged.Pin),
-		AuthToken: cmp.Or(up.AuthToken, merged.AuthToken),
+		AuthToken: cmp.Or(up.AuthToken, merged.AuthToken), byCode: true,
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
+	"github.com/qmesh/qmesh/protocol/pki"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -103,7 +104,7 @@ func (l *ledger) describe(a arrival, names map[string]string) localapi.Change {
 	}
 	const year9999 = 253402300799000 // the last that JSON's times can hold
 	return localapi.Change{
-		Hash: a.hash.String(), Doc: content.Doc, Kind: localapi.Kind(content.Kind), Deps: hashTexts(a.item.Deps), Author: names[author], AuthorID: author,
+		Hash: a.hash.String(), Doc: content.Doc, Kind: localapi.Kind(content.Kind), Deps: hashTexts(a.item.Deps), Author: names[author], AuthorID: pki.MachineOf(author),
 		CreatedAt: time.UnixMilli(min(max(a.item.UnixMilli, 0), year9999)).UTC(), KeyID: a.item.KeyID.String(),
 		Payload: append([]byte{}, content.Payload...), Unsent: a.Receipt == nil, Unreadable: content.Doc == "",
 	}

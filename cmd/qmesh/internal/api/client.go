@@ -27,7 +27,7 @@ import (
 type Client struct {
 	Socket    string
 	Token     string // of a login, if there is one
-	transport *http.Transport
+	transport http.RoundTripper
 }
 
 // None is the body of a request or a response that has none.
@@ -43,6 +43,18 @@ func New(socket string) *Client {
 	}
 	return c
 }
+
+// Over returns a client that has no socket, and names the place in its errors.
+func Over(place string, transport http.RoundTripper) *Client {
+	return &Client{Socket: place, transport: transport}
+}
+
+// Failing returns one whose every request gives the error.
+func Failing(err error) *Client { return Over("", failing{err}) }
+
+type failing struct{ error }
+
+func (f failing) RoundTrip(*http.Request) (*http.Response, error) { return nil, f.error }
 
 // Dial opens a connection. Its error says what to do.
 func (c *Client) Dial(ctx context.Context) (net.Conn, error) {

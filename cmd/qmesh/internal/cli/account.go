@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/files"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -31,7 +32,7 @@ func (c *cli) accountCreate() *cobra.Command {
 		func(ctx context.Context, args []string) (err error) {
 			order := localapi.NewAccount{Name: args[0]}
 			if !none {
-				if order.Password, err = c.newPassword(ctx); err != nil {
+				if order.Password, err = c.passwordKey(ctx); err != nil {
 					return err
 				}
 			}
@@ -48,16 +49,23 @@ func (c *cli) accountCreate() *cobra.Command {
 	return command
 }
 
-// newPassword returns the zero Password for an empty one.
-func (c *cli) newPassword(ctx context.Context) (localapi.Password, error) {
-	password, err := c.password(ctx, "New password (empty for none): ")
+// newPassword has a person type it twice.
+func (c *cli) newPassword(ctx context.Context, prompt string) (string, error) {
+	password, err := c.password(ctx, prompt)
+	if err != nil || password == "" || !isTerminal(c.in) {
+		return password, err
+	}
+	if again, err := c.password(ctx, "The same again: "); err != nil || again != password {
+		return "", errors.Join(errors.New("the two passwords differ"), err)
+	}
+	return password, nil
+}
+
+// passwordKey returns the zero Password for an empty one.
+func (c *cli) passwordKey(ctx context.Context) (localapi.Password, error) {
+	password, err := c.newPassword(ctx, "New password (empty for none): ")
 	if err != nil || password == "" {
 		return localapi.Password{}, err
-	}
-	if isTerminal(c.in) {
-		if again, err := c.password(ctx, "The same again: "); err != nil || again != password {
-			return localapi.Password{}, errors.Join(errors.New("the two passwords differ"), err)
-		}
 	}
 	salt := pki.NewSalt()
 	return localapi.Password{Salt: salt, PublicKey: pki.PasswordKey(password, salt).Public().(ed25519.PublicKey)}, nil
@@ -105,7 +113,7 @@ func (c *cli) accountLogin() *cobra.Command {
 				_, _ = api.Send[api.None](ctx, before, http.MethodPost, "/v1/accounts/logout", &api.None{}) // it may have ended
 			}
 			path := c.loginFile()
-			if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), replaceFile(path, strings.NewReader(login.Token+"\n"))); err != nil {
+			if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), files.Replace(path, strings.NewReader(login.Token+"\n"))); err != nil {
 				return err
 			}
 			c.say("Logged in to %s. The token is in %s.", args[0], path)
@@ -168,7 +176,7 @@ func (c *cli) accountPassword() *cobra.Command {
 					return err
 				}
 			}
-			if change.Password, err = c.newPassword(ctx); err != nil {
+			if change.Password, err = c.passwordKey(ctx); err != nil {
 				return err
 			}
 			if change.Proof, err = prove(); err != nil {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"net/url"
@@ -16,9 +17,9 @@ import (
 
 func (c *cli) admin() *cobra.Command {
 	command := group("admin", "Run the mesh: machines, tokens, the audit log and backups", c.machine(), c.token(), c.authToken(),
-		c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
-	command.Long = "These commands use the broker's socket if this host has one. Elsewhere they go through the sidecar, with the\n" +
-		"rights of its machine. Either way they need root."
+		c.code(), c.invite(), c.user(), c.session(), c.breakGlass(), c.apiKey(), c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
+	command.Long = "As root on the hub, these commands use the broker's socket. Elsewhere they use the login from \"qmesh login\", or\n" +
+		"without one go through the sidecar, as root and with the rights of its machine."
 	return command
 }
 
@@ -75,7 +76,7 @@ func (c *cli) token() *cobra.Command {
 		}
 		return listing(c, localapi.ProvisionTokenList{Tokens: tokens}, tokens, "There are no tokens. Make one with: qmesh admin token create",
 			"ID SOURCE CREATED PENDING NOTE", func(t localapi.ProvisionToken) []string {
-				return []string{t.ID, t.Source, when(t.CreatedAt), strconv.Itoa(t.Pending), t.Note}
+				return []string{t.ID, t.Source, when(t.CreatedAt), strconv.Itoa(t.Pending), cmp.Or(t.Note, t.Machine)}
 			})
 	}))
 

@@ -3,18 +3,15 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/files"
 	"github.com/qmesh/qmesh/localapi"
-	"github.com/qmesh/qmesh/protocol/host"
 )
 
 func (c *cli) backup() *cobra.Command {
@@ -34,7 +31,7 @@ func (c *cli) backup() *cobra.Command {
 			}
 			defer resp.Body.Close()
 			if toFile {
-				err = replaceFile(args[0], resp.Body)
+				err = files.Replace(args[0], resp.Body)
 			} else {
 				_, err = io.Copy(c.out, resp.Body)
 			}
@@ -45,24 +42,4 @@ func (c *cli) backup() *cobra.Command {
 				"Keep a copy of that key in another place, and keep the broker's config.", printable(cmp.Or(resp.Header.Get(localapi.HeaderMasterKey), "master_key_file, or master.key in its state_dir")))
 			return nil
 		})
-}
-
-// replaceFile gives path its content whole or not at all, readable by its owner alone.
-func replaceFile(path string, content io.Reader) error {
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is not a regular file", path)
-	}
-	draft, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
-	if err != nil {
-		return fmt.Errorf("cannot write %s: %w", path, cmp.Or(errors.Unwrap(err), err)) // without the draft's name
-	}
-	defer os.Remove(draft.Name())
-	_, err = io.Copy(draft, content)
-	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(draft.Name(), path); err != nil {
-		return err
-	}
-	return host.SyncFolder(path)
 }

@@ -30,6 +30,9 @@ func (c *cli) status() *cobra.Command {
 			if status.AdminUntil != nil {
 				rows = append(rows, []string{"Admin until", when(*status.AdminUntil)})
 			}
+			if code := status.Code; code != nil {
+				rows = append(rows, []string{"Code", code.UserCode}, []string{"Link", code.VerificationURIComplete}, []string{"Pin", code.Pin})
+			}
 			if status.LastError != "" {
 				rows = append(rows, []string{"Last error", status.LastError})
 			}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"io"
@@ -72,6 +73,22 @@ func readFile(path string, limit int) ([]byte, error) {
 		return nil, protocol.Errorf(protocol.TooLarge, "%s is larger than %v", path, protocol.Size(limit))
 	}
 	return data, err
+}
+
+// ask returns the line that the user types. A read cannot be interrupted, so on a signal it is left behind.
+func (c *cli) ask(ctx context.Context, prompt string) (string, error) {
+	_, _ = fmt.Fprint(c.log, prompt)
+	typed := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(c.in).ReadString('\n') // the end of input is an empty answer
+		typed <- strings.TrimSpace(line)
+	}()
+	select {
+	case line := <-typed:
+		return line, nil
+	case <-ctx.Done():
+		return "", ctx.Err()
+	}
 }
 
 // words splits lists that were given as one argument with commas. The result is never nil.

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/user"
 	"path/filepath"
 	"strings"
 
@@ -17,20 +16,14 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/files"
 	"github.com/qmesh/qmesh/protocol"
 )
 
 // loginFile is one for each socket, so that no sidecar is shown another's token.
 func (c *cli) loginFile() string {
-	if path := os.Getenv("QMESH_LOGIN_FILE"); path != "" {
-		return path
-	}
-	folder, err := os.UserConfigDir()
-	if me, unknown := user.Current(); err != nil && unknown == nil {
-		folder = filepath.Join(me.HomeDir, ".config")
-	}
 	socket, _ := filepath.Abs(c.sidecar().Socket) // it fails only without a working folder
-	return filepath.Join(folder, "qmesh", fmt.Sprintf("login-%.4x", sha256.Sum256([]byte(socket))))
+	return files.OfUser("QMESH_LOGIN_FILE", fmt.Sprintf("login-%.4x", sha256.Sum256([]byte(socket))))
 }
 
 // asApp is sidecar with the login, if there is one.

@@ -14,9 +14,11 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/qmesh/qmesh/cmd/internal/version"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/operator"
 	"github.com/qmesh/qmesh/localapi"
 )
 
@@ -85,6 +87,7 @@ func (c *cli) root() *cobra.Command {
 	root.AddCommand(
 		c.demo(), c.up(), c.status(), c.doctor(), c.renew(), c.reset(), c.selfAuthorize(),
 		c.call(), c.device(), c.serve(), c.forward(), c.logs(), c.secrets(), c.account(), c.admin(),
+		c.operatorLogin(), c.operatorLogout(),
 	)
 	return root
 }
@@ -138,9 +141,19 @@ func (c *cli) sidecar() *api.Client {
 	return api.New(cmp.Or(c.socket, os.Getenv("QMESH_SOCKET"), localapi.DefaultSocket))
 }
 
-// broker returns the way to the admin API: the broker's own socket if this host has one, and else the sidecar.
+// broker returns the way to the admin API: a socket that is named, the broker's own if this user may open it, a
+// login, and else the sidecar.
 func (c *cli) broker() *api.Client {
-	if _, err := os.Stat(localapi.DefaultAdminSocket); cmp.Or(c.socket, os.Getenv("QMESH_SOCKET")) == "" && !errors.Is(err, os.ErrNotExist) {
+	if cmp.Or(c.socket, os.Getenv("QMESH_SOCKET")) != "" {
+		return c.sidecar()
+	}
+	closed := unix.Access(localapi.DefaultAdminSocket, unix.W_OK)
+	switch login, err := operator.Load(); {
+	case closed != nil && err != nil:
+		return api.Failing(err)
+	case closed != nil && login != nil:
+		return api.Over(login.URL, login)
+	case !errors.Is(closed, os.ErrNotExist):
 		return api.New(localapi.DefaultAdminSocket)
 	}
 	return c.sidecar()

@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/files"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -130,7 +131,7 @@ func (c *cli) watchSecret(ctx context.Context, client *localapi.Client, name str
 
 func (c *cli) save(secret localapi.Secret, to delivery) error {
 	if to.out != "" {
-		return replaceFile(to.out, bytes.NewReader(secret.Value))
+		return files.Replace(to.out, bytes.NewReader(secret.Value))
 	}
 	if to.command != "" {
 		return nil

@@ -23,6 +23,7 @@ func (c *cli) up() *cobra.Command {
 	var tokenFile string
 	var wait bool
 	command := c.command("up JOIN-LINK|BROKER", "Enrol this machine", `  qmesh up 'qmesh://TOKEN@hub.example.com:4433?pin=sha256:HEX' --wait
+  qmesh up hub.example.com                  shows a code for an operator to approve
   qmesh up - < join-link.txt
   qmesh up hub.example.com --token-file token.txt --ca-pin sha256:HEX`,
 		func(ctx context.Context, args []string) (err error) {
@@ -74,7 +75,7 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 				told = news
 				c.say("%s", printableLines(news))
 			}
-			if status.State == localapi.Connected || !wait && (linked || status.LastError != "" || time.Since(start) > firstNews) {
+			if wait = wait || status.Code != nil; status.State == localapi.Connected || !wait && (linked || status.LastError != "" || time.Since(start) > firstNews) {
 				return nil
 			}
 		}
@@ -93,6 +94,11 @@ func describeProgress(status localapi.Status) string {
 	case status.State == localapi.Pending:
 		return status.Name + " is enrolled as " + status.Fingerprint + ", and is waiting for approval. On the broker, run:\n\n" +
 			"    qmesh admin machine approve " + status.Name + "\n"
+	case status.Code != nil && status.LastError == "":
+		code := status.Code
+		return "To let " + status.Name + " in, have an operator approve this code:\n\n" +
+			"    Code  " + code.UserCode + "\n    Link  " + code.VerificationURIComplete + "\n    Pin   " + code.Pin + "\n\n" +
+			"They can also run: qmesh admin code approve " + code.UserCode + "\nEither way they must see the same pin. The sidecar goes on waiting after Ctrl-C."
 	case status.LastError != "":
 		return "The sidecar keeps trying: " + status.LastError
 	}

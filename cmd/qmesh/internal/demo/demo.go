@@ -3,6 +3,7 @@ package demo
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -70,6 +71,9 @@ func Run(ctx context.Context, out io.Writer, once bool) (err error) {
 		}
 	}
 	if !once {
+		if err := d.openConsole(ctx); err != nil {
+			return err
+		}
 		d.suggest()
 		<-ctx.Done()
 	}
@@ -166,6 +170,17 @@ func (d *demo) call(ctx context.Context, app string) error {
 	defer resp.Body.Close()
 	answer, err := io.ReadAll(resp.Body)
 	d.say("       %s", strings.TrimSpace(string(answer)))
+	return err
+}
+
+func (d *demo) openConsole(ctx context.Context) error {
+	account := localapi.BreakGlass{Password: strings.ToLower(rand.Text()[:16])}
+	if _, err := api.Send[localapi.Operator](ctx, d.broker.Client, http.MethodPut, "/v1/admin/break-glass/demo", &account); err != nil {
+		return err
+	}
+	status, err := api.Get[localapi.Status](ctx, d.office.Client, "/v1/status")
+	d.say("6. Open the console. Its certificate is the mesh's own, so the browser warns.")
+	d.say("     https://%s    name: demo    password: %s", status.Broker, account.Password)
 	return err
 }
 

@@ -1,0 +1,91 @@
+package broker
+
+import (
+	"crypto/ed25519"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/admin"
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/console"
+	"github.com/qmesh/qmesh/broker/internal/gateway"
+	"github.com/qmesh/qmesh/broker/internal/metrics"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/router"
+	"github.com/qmesh/qmesh/broker/internal/signin"
+	"github.com/qmesh/qmesh/broker/internal/vault"
+	"github.com/qmesh/qmesh/broker/internal/web"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/keyring"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// foundations are what a start has read or made, and the parts are built on.
+type foundations struct {
+	ca       *pki.Authority
+	public   string // the address for join links
+	site     web.Site
+	receipts ed25519.PrivateKey
+	escrow   keyring.Private
+}
+
+// assemble builds the parts: those that keep records and carry calls, the admin API over them, and the doors.
+func (b *Broker) assemble(f foundations) {
+	config, logger, pin := b.config, b.options.Logger, pki.Pin(f.ca.Roots()[0])
+	b.metrics = metrics.New(b.options.Version, b.gauges)
+	b.audit = audit.New(b.store, logger)
+	b.audit.Refused = b.metrics.Denied
+	b.registry = registry.New(registry.Config{
+		Store: b.store, Audit: b.audit, Authority: f.ca,
+		CertLifetime:      time.Duration(config.CertLifetime),
+		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
+		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
+	})
+	b.router = router.New(router.Config{
+		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics,
+		RequestTimeout: time.Duration(config.RequestTimeout), MaxFrame: int(config.MaxMessageSize), MaxUnapproved: int(config.MaxUnapprovedMessageSize),
+	})
+	b.vault = vault.New(vault.Config{
+		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: f.ca.Roots(), ReceiptKey: f.receipts, Escrow: f.escrow,
+		Online:   func(member string) bool { _, online := b.router.LinkOf(pki.MachineOf(member)); return online },
+		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
+	})
+	b.signIn = signin.New(signin.Config{
+		Store: b.store, Registry: b.registry, Audit: b.audit, Times: config.Web.times(), Pin: pin,
+		BindIP: config.Web.BindIP, BindUserAgent: config.Web.BindUserAgent,
+	})
+	b.admin = admin.New(admin.Config{
+		Registry: b.registry, Router: b.router, Vault: b.vault, SignIn: b.signIn, Metrics: b.metrics, Audit: b.audit, Store: b.store,
+		SpoolFolder: config.StateDir, MasterKeyFile: config.masterKeyFile(), Join: protocol.Join{Broker: f.public, Pin: pin},
+		CertLifetime: time.Duration(config.CertLifetime), CAExpiresAt: f.ca.Roots()[0].NotAfter, Health: b.health,
+	})
+	b.openDoors(f)
+}
+
+func (b *Broker) openDoors(f foundations) {
+	config, logger := b.config, b.options.Logger
+	own := &authority.Certificate{CA: f.ca, Hosts: config.hosts(f.public)}
+	b.web = web.New(web.Config{
+		Site: f.site, Admin: b.admin, SignIn: b.signIn, Logger: logger, Own: own,
+		Console: console.New(console.Config{Site: f.site, Admin: b.admin, SignIn: b.signIn, Logger: logger, Version: b.options.Version}),
+	})
+	if config.Web.CertFile != "" {
+		b.web.Configured = config.Web.certificate
+	}
+	b.gateway = gateway.New(gateway.Config{
+		Registry: b.registry, Router: b.router, Admin: b.admin, Vault: b.vault, Audit: b.audit, Logger: logger, Metrics: b.metrics,
+		Certificate: own, WebTLS: b.web.TLS,
+		Terms: protocol.Welcome{
+			Build:          protocol.ThisBuild(b.options.Version),
+			Keepalive:      time.Duration(config.Keepalive),
+			RequestTimeout: time.Duration(config.RequestTimeout),
+			MaxFrame:       int(config.MaxMessageSize),
+			MaxUnapproved:  int(config.MaxUnapprovedMessageSize),
+		},
+	})
+	b.listener = &link.Listener{
+		UDP: b.options.Sockets.UDP, TCP: b.options.Sockets.TCP, TLS: b.gateway.TLS(), Web: b.web.Take,
+		Keepalive: time.Duration(config.Keepalive), Refused: b.gateway.Refused,
+	}
+}

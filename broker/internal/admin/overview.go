@@ -1,0 +1,58 @@
+package admin
+
+import (
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// maxAttention bounds each list of the overview.
+const maxAttention = 8
+
+// The states by which a list of machines can be narrowed, beside each status.
+const (
+	stateWaiting  = "waiting"
+	stateExpiring = "expiring"
+	stateCloned   = "cloned"
+)
+
+func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
+	switch status := m.Status(now); state {
+	case stateWaiting:
+		return status == protocol.StatusPending || status == protocol.StatusExpired
+	case stateExpiring: // renewal is due when a third is left
+		return status == protocol.StatusApproved && m.ExpiresAt.Sub(now) < s.CertLifetime/4
+	case stateCloned:
+		return m.Cloned(now) && !m.Revoked
+	default:
+		return status.String() == state
+	}
+}
+
+func (s *Service) overview(x *exchange) error {
+	overview := localapi.Overview{Online: s.Router.Online(), Calls: s.Metrics.Minutes(), CAExpiresAt: s.CAExpiresAt.UTC()}
+	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned}
+	found, now := make([][]*registry.Machine, len(lists)), time.Now()
+	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
+		if !m.Revoked {
+			overview.Machines++
+		}
+		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned} {
+			if s.isIn(state, m, now) {
+				if lists[i].Count++; len(found[i]) < maxAttention {
+					found[i] = append(found[i], m)
+				}
+			}
+		}
+	})
+	for i, machines := range found {
+		lists[i].Machines = []localapi.Machine{}
+		for _, m := range machines {
+			lists[i].Machines = append(lists[i].Machines, s.describe(m))
+		}
+	}
+	return reply(x, overview)
+}

@@ -1,0 +1,68 @@
+package console
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/qmesh/qmesh/broker/internal/signin"
+	"github.com/qmesh/qmesh/broker/internal/web"
+	"github.com/qmesh/qmesh/localapi"
+)
+
+// code is the one that was typed or linked. A link only shows what the code stands for: approving takes a click.
+func (r *request) code() string { return strings.Trim(r.FormValue("user_code"), " ./") }
+
+type applicantPage struct {
+	Code, Broker string
+	Applicant    *localapi.Applicant
+	Roles, Held  []string
+}
+
+func showApplicant(r *request) error {
+	page := applicantPage{Code: r.code(), Broker: r.Admin.Join.Broker, Roles: r.definedRoles()}
+	if page.Code != "" {
+		applicant, err := get[localapi.Applicant](r, route("/v1/admin/codes/{}", page.Code))
+		if r.fail(err); err == nil {
+			page.Applicant = &applicant
+		}
+		if holder := r.Admin.Registry.Machine(applicant.Holder); holder != nil {
+			page.Held = holder.Roles
+		}
+	}
+	render(r, page)
+	return nil
+}
+
+func decideApplicant(r *request) (string, error) {
+	if r.PostForm.Get("decision") != "approve" {
+		return send(r, http.MethodPost, route("/v1/admin/codes/{}/deny", r.code()), none{}, web.EnrolPath+"?done=denied")
+	}
+	admission := localapi.Admission{Roles: r.roles(), Replace: r.PostForm.Has("replace")}
+	applicant, err := ask[localapi.Applicant](r, http.MethodPost, route("/v1/admin/codes/{}/approve", r.code()), admission)
+	return "/machines?done=enrolled&q=" + applicant.Name, err
+}
+
+type loginPage struct {
+	Code    string
+	Request *signin.LoginRequest
+}
+
+func showLoginRequest(r *request) error {
+	page := loginPage{Code: r.code()}
+	if page.Code != "" {
+		asking, err := r.visit.LoginRequest(r.Context(), page.Code)
+		if r.fail(err); err == nil {
+			page.Request = &asking
+		}
+	}
+	render(r, page)
+	return nil
+}
+
+func decideLogin(r *request) (string, error) {
+	approve, done := r.PostForm.Get("decision") == "approve", "denied"
+	if approve {
+		done = "login"
+	}
+	return web.LoginCodePath + "?done=" + done, r.visit.DecideLogin(r.Context(), r.code(), approve)
+}

@@ -1,0 +1,149 @@
+package console
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"embed"
+	"fmt"
+	"html/template"
+	"io/fs"
+	"net/http"
+	"net/netip"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/qmesh/qmesh/localapi"
+)
+
+//go:embed pages static
+var files embed.FS
+
+// frame is what every page has around it.
+type frame struct {
+	Title, Section  string
+	User            string
+	Roles           []string
+	CSRF            string
+	Notice          string
+	Fault           *localapi.Error
+	Version, Assets string
+}
+
+// templates are parsed at the first visit, since many brokers never have one.
+var templates = sync.OnceValue(func() map[string]*template.Template {
+	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
+		"ago": ago, "stamp": func(at time.Time) string { return at.UTC().Format("2006-01-02 15:04:05 UTC") },
+		"bytes": byteSize, "host": hostOf, "sentence": sentence, "join": func(words []string) string { return strings.Join(words, ", ") },
+		"choice": func(all, held []string) roleChoice { return newRoleChoice(all, held) },
+		"danger": func(csrf, action, label, warning string) confirmation {
+			return confirmation{csrf, action, label, warning}
+		},
+	}).ParseFS(files, "pages/layout.html", "pages/parts.html"))
+	pages := make(map[string]*template.Template)
+	names, _ := fs.Glob(files, "pages/*.html") // the pattern is sound
+	for _, name := range names {
+		pages[strings.TrimSuffix(path.Base(name), ".html")] = template.Must(template.Must(layout.Clone()).ParseFS(files, name))
+	}
+	return pages
+})
+
+// render answers with the request's template, and with the status of its fault if it has one.
+func render[T any](r *request, content T) {
+	var page bytes.Buffer
+	err := templates()[r.template].ExecuteTemplate(&page, "layout.html", struct {
+		frame
+		Page T
+	}{r.frame, content})
+	if err != nil {
+		r.Logger.Error("cannot render a page", "error", err)
+		http.Error(r.w, "the page cannot be shown", http.StatusInternalServerError)
+		return
+	}
+	if r.w.Header().Set("Content-Type", "text/html; charset=utf-8"); r.frame.Fault != nil {
+		r.w.WriteHeader(r.frame.Fault.Code.Status())
+	}
+	_, _ = page.WriteTo(r.w) // the visitor has gone
+}
+
+// assetVersion is in the links to static files, so that browsers may keep those for good.
+var assetVersion = func() string {
+	sum := sha256.New()
+	names, _ := fs.Glob(files, "static/*") // the pattern is sound
+	for _, name := range names {
+		content, _ := files.ReadFile(name) // it is embedded
+		sum.Write(content)
+	}
+	return fmt.Sprintf("%.6x", sum.Sum(nil))
+}()
+
+func serveStatic(w http.ResponseWriter, req *http.Request) {
+	w.Header().Set("Cache-Control", "max-age=31536000, immutable")
+	http.ServeFileFS(w, req, files, "static/"+req.PathValue("name"))
+}
+
+// confirmation is a button that asks before it does something that cannot be undone.
+type confirmation struct {
+	CSRF, Action, Label, Warning string
+}
+
+// roleChoice is a tick box for each role.
+type roleChoice []struct {
+	Name string
+	Held bool
+}
+
+func newRoleChoice(all, held []string) roleChoice {
+	choice := make(roleChoice, len(all))
+	for i, name := range all {
+		choice[i].Name, choice[i].Held = name, slices.Contains(held, name)
+	}
+	return choice
+}
+
+// ago says roughly how far a time is from now, in either direction.
+func ago(at time.Time) string {
+	span := time.Since(at)
+	count, unit := span.Abs().Round(time.Minute)/time.Minute, "min"
+	switch {
+	case count == 0:
+		return "just now"
+	case span.Abs() >= 48*time.Hour:
+		count, unit = span.Abs().Round(24*time.Hour)/(24*time.Hour), "days"
+	case span.Abs() >= 2*time.Hour:
+		count, unit = span.Abs().Round(time.Hour)/time.Hour, "hours"
+	}
+	if span < 0 {
+		return fmt.Sprintf("in %d %s", count, unit)
+	}
+	return fmt.Sprintf("%d %s ago", count, unit)
+}
+
+func byteSize(bytes int64) string {
+	size, units := float64(bytes), []string{"B", "KiB", "MiB", "GiB"}
+	for size >= 1024 && len(units) > 1 {
+		size, units = size/1024, units[1:]
+	}
+	return strings.TrimSuffix(strconv.FormatFloat(size, 'f', 1, 64), ".0") + " " + units[0]
+}
+
+func hostOf(address string) string {
+	if parsed, err := netip.ParseAddrPort(address); err == nil {
+		return parsed.Addr().Unmap().String()
+	}
+	return address
+}
+
+// sentence gives an error's text its capital and its full stop.
+func sentence(text string) string {
+	first, size := utf8.DecodeRuneInString(text)
+	if word, _, _ := strings.Cut(text, " "); strings.ContainsFunc(word, func(r rune) bool { return !unicode.IsLetter(r) && r != ',' }) {
+		return text // it starts with a name
+	}
+	return string(unicode.ToUpper(first)) + text[size:] + "."
+}

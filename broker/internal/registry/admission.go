@@ -1,0 +1,160 @@
+package registry
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/x509"
+	"fmt"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+const (
+	// MsgCreateInvite is the admin message that makes one.
+	MsgCreateInvite = "admin/invite/create"
+
+	maxInviteLifetime = 90 * 24 * time.Hour
+	// retryWindow is how long the machine that has used an invite may ask again, in case its reply was lost.
+	retryWindow = time.Hour
+)
+
+// Admission is an approval that is given before its machine has a certificate.
+type Admission struct {
+	// ID is random. The record notes it, so that a retry applies nothing a second time.
+	ID       string        `cbor:"1,keyasint"`
+	Name     string        `cbor:"2,keyasint"`
+	Roles    []string      `cbor:"3,keyasint,omitempty"`
+	Replaces string        `cbor:"4,keyasint,omitempty"` // the ID of the machine whose record it may take
+	By       audit.Subject `cbor:"5,keyasint"`
+	Platform string        `cbor:"6,keyasint,omitempty"`
+	Model    string        `cbor:"7,keyasint,omitempty"`
+}
+
+func (a Admission) String() string {
+	text := fmt.Sprintf(", with the roles %q", a.Roles)
+	if a.Replaces != "" {
+		text += ", in place of the host of " + a.Replaces
+	}
+	return text
+}
+
+// rival returns the machine that holds a name, unless it has this key.
+func (v *view) rival(name, keyHash string, now time.Time) *Machine {
+	if holder := v.holder(name, now); holder != nil && (keyHash == "" || holder.KeyHash != keyHash) {
+		return holder
+	}
+	return nil
+}
+
+// Rival returns the ID of the machine that a newcomer would have to replace, or "".
+func (r *Registry) Rival(name, keyHash string) string {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if rival := r.view.rival(name, keyHash, time.Now()); rival != nil {
+		return rival.ID
+	}
+	return ""
+}
+
+// Terms checks that an actor may let a machine in. With nil roles, one that takes over a record keeps its roles.
+func (r *Registry) Terms(actor Actor, name, keyHash string, roles []string, replace bool) (Admission, error) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	v, now := &r.view, time.Now()
+	terms := Admission{ID: pki.NewID(8), Name: name, Roles: distinct(roles), By: actor.Subject}
+	if err := v.roles.CheckDefined(roles); err != nil {
+		return terms, err
+	}
+	if holder := v.holder(name, now); holder != nil && roles == nil {
+		terms.Roles = holder.Roles
+	}
+	if rival := v.rival(name, keyHash, now); rival != nil {
+		if terms.Replaces = rival.ID; !replace {
+			return terms, errNameHeld(rival).WithHint("if this is its new host, add --replace, which shuts the old one out")
+		}
+		if err := v.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
+			return terms, err
+		}
+	}
+	return terms, v.roles.MayGrant(actor.Party, terms.Roles)
+}
+
+func errNameHeld(holder *Machine) *protocol.Error {
+	return protocol.Errorf(protocol.Conflict, "the name %s is held by the machine %s", holder.Name, holder.ID)
+}
+
+// Enrol gives an admitted machine its certificate.
+func (r *Registry) Enrol(ctx context.Context, terms Admission, csr []byte, remote string) (cert *x509.Certificate, err error) {
+	key, err := checkCSR(csr, terms.Name)
+	if err != nil {
+		return nil, err
+	}
+	err = r.update(ctx, func(tx *txn) (err error) {
+		cert, err = r.enrol(tx, terms, key, remote)
+		return err
+	})
+	return cert, err
+}
+
+// enrol keeps one record for a machine. Its key, or an admission that names the record, updates that and ends every
+// certificate that it had.
+func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote string) (*x509.Certificate, error) {
+	keyHash := pki.KeyHash(key)
+	m := &Machine{ID: pki.NewID(machineIDSize), Name: terms.Name, CreatedAt: tx.now}
+	switch own, rival := tx.byKey[firstKey(terms.Name, keyHash)], tx.rival(terms.Name, keyHash, tx.now); {
+	case own != nil && own.Revoked:
+		return nil, errRevoked()
+	case rival != nil && (rival.ID != terms.Replaces || rival.Admission == terms.ID):
+		return nil, errNameHeld(rival).WithHint("ask an admin to approve this machine in its place")
+	case rival != nil:
+		m = new(*rival)
+		m.Issued, m.Keyring, m.CardSum, m.Devices, m.AdminUntil, m.ClonedAt = (m.Issued/pki.HostLeap+1)*pki.HostLeap, "", [8]byte{}, nil, time.Time{}, time.Time{}
+		if own != nil {
+			tx.putMachine(&Machine{ID: own.ID, Name: own.Name, Revoked: true, Removed: true})
+		}
+	case own != nil:
+		m = new(*own)
+	}
+	if m.Admission != terms.ID {
+		m.Admission, m.Roles, m.Platform, m.Model = terms.ID, terms.Roles, terms.Platform, terms.Model
+		m.Approved, m.WasApproved, m.WasLetIn = true, true, true
+		tx.audit(terms.By, "enrol", m, "from %s%v", remote, terms)
+	}
+	m.Issued++
+	m.Used, m.Floor, m.KeyHash, m.RemoteAddr, m.Readmitted = m.Issued, m.Issued, keyHash, remote, false
+	return r.issue(tx, m, key)
+}
+
+// CreateInvite returns a token that lets one machine in under this name, and its record.
+func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, roles []string, replace bool, life time.Duration) (string, *Token, error) {
+	name, err := protocol.MachineName(name)
+	if err != nil {
+		return "", nil, err
+	}
+	if life > maxInviteLifetime {
+		return "", nil, protocol.Errorf(protocol.InvalidRequest, "an invite lasts at most %v", protocol.Duration(maxInviteLifetime))
+	}
+	terms, err := r.Terms(actor, name, "", roles, replace)
+	if err != nil {
+		return "", nil, err
+	}
+	secret := pki.NewProvisioningToken()
+	token := &Token{Key: pki.DeriveTokenKey(secret), Invite: &terms, ExpiresAt: time.Now().Add(life)}
+	return secret, token, r.update(ctx, func(tx *txn) error { return tx.addToken(actor, token) })
+}
+
+// redeem spends an invite. The machine takes the invite's name, whatever it has asked for.
+func (r *Registry) redeem(tx *txn, token *Token, key *ecdsa.PublicKey, remote string) (*x509.Certificate, error) {
+	keyHash := pki.KeyHash(key)
+	if token.UsedBy == "" {
+		used := *token
+		used.UsedBy, used.ExpiresAt = keyHash, tx.now.Add(retryWindow)
+		put(tx, tokenPrefix+token.ID, used)
+	} else if own := tx.byKey[firstKey(token.Invite.Name, keyHash)]; token.UsedBy != keyHash || own == nil {
+		return nil, protocol.Errorf(protocol.InvalidToken, "the invite's token was used by another machine").WithHint("ask for a new invite")
+	}
+	return r.enrol(tx, *token.Invite, key, remote)
+}

@@ -1,0 +1,199 @@
+package signin
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/oauth"
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// The admin messages that change API keys.
+const (
+	MsgCreateAPIKey = "admin/api-key/create"
+	MsgRevokeAPIKey = "admin/api-key/revoke"
+)
+
+const (
+	challengeLifetime = 5 * time.Minute
+	actionAPIKey      = "API key"
+)
+
+var errBadProof = oauth.InvalidGrant.With("the API key is unknown or revoked, or its proof does not hold")
+
+// apiKey is stored under an ID that is derived from its key.
+type apiKey struct {
+	Name      string    `cbor:"1,keyasint"`
+	Roles     []string  `cbor:"2,keyasint,omitempty"`
+	Epoch     string    `cbor:"3,keyasint"` // so that adding a revoked key again revives no token
+	CreatedBy string    `cbor:"4,keyasint"`
+	CreatedAt time.Time `cbor:"5,keyasint"`
+}
+
+func (k apiKey) describe(id string) localapi.APIKey {
+	return localapi.APIKey{ID: id, Name: k.Name, Roles: append([]string{}, k.Roles...), CreatedBy: k.CreatedBy, CreatedAt: k.CreatedAt.UTC().Truncate(time.Second)}
+}
+
+// decodeBase64 takes either alphabet, padded or not.
+func decodeBase64(text string) []byte {
+	data, err := base64.RawStdEncoding.DecodeString(strings.NewReplacer("-", "+", "_", "/", "=", "").Replace(strings.TrimSpace(text)))
+	if err != nil {
+		return nil
+	}
+	return data
+}
+
+func parsePublicKey(text string) (key ed25519.PublicKey, id string, err error) {
+	key = decodeBase64(text)
+	if block, _ := pem.Decode([]byte(strings.TrimSpace(text))); block != nil {
+		parsed, _ := x509.ParsePKIXPublicKey(block.Bytes) // a fault leaves no key
+		key, _ = parsed.(ed25519.PublicKey)
+	}
+	if len(key) != ed25519.PublicKeySize {
+		return nil, "", protocol.Errorf(protocol.InvalidRequest, `"public_key" must be the public half of an Ed25519 key, as PEM or as 32 bytes in base64`)
+	}
+	return key, nameFor(string(key)), nil
+}
+
+// APIKeys returns up to limit keys, in the order of their IDs.
+func (s *Service) APIKeys(ctx context.Context, after string, limit int) (keys []localapi.APIKey, err error) {
+	err = store.Visit(ctx, s.Store, apiKeyPrefix, after, func(id string, key apiKey) (bool, error) {
+		keys = append(keys, key.describe(id))
+		return len(keys) < limit, nil
+	})
+	return keys, err
+}
+
+// CreateAPIKey gives a public key roles.
+func (s *Service) CreateAPIKey(ctx context.Context, actor registry.Actor, order localapi.NewAPIKey) (localapi.APIKey, error) {
+	if err := protocol.CheckName("API key's name", order.Name); err != nil {
+		return localapi.APIKey{}, err
+	}
+	_, id, err := parsePublicKey(order.PublicKey)
+	if err != nil {
+		return localapi.APIKey{}, err
+	}
+	key, err := change(ctx, s, apiKeyPrefix+id, func(e *edit[apiKey]) error {
+		switch all, err := s.APIKeys(ctx, "", protocol.MaxTokens); {
+		case err != nil:
+			return err
+		case len(order.Roles) == 0:
+			return protocol.Errorf(protocol.InvalidRequest, `"roles" is missing`).WithHint("name at least one, such as admin")
+		case len(all) == protocol.MaxTokens:
+			return protocol.Errorf(protocol.TooLarge, "the limit of %d API keys is reached", protocol.MaxTokens)
+		case e.exists || slices.ContainsFunc(all, func(other localapi.APIKey) bool { return other.Name == order.Name }):
+			return protocol.Errorf(protocol.Conflict, "an API key has this name or this public key").WithHint("run: qmesh admin api-key list")
+		}
+		e.record = apiKey{order.Name, order.Roles, newEpoch(), actor.Subject.Name, time.Now()}
+		e.audit(actor.Subject, MsgCreateAPIKey, "%s, with the roles %q", order.Name, order.Roles)
+		return s.mayGrant(actor, nil, order.Roles)
+	})
+	return key.describe(id), err
+}
+
+// RevokeAPIKey takes an ID or a name.
+func (s *Service) RevokeAPIKey(ctx context.Context, actor registry.Actor, reference string) error {
+	all, err := s.APIKeys(ctx, "", 2*protocol.MaxTokens)
+	if err != nil {
+		return err
+	}
+	all = slices.DeleteFunc(all, func(key localapi.APIKey) bool { return key.ID != reference && key.Name != reference })
+	if len(all) == 0 {
+		return protocol.Errorf(protocol.NotFound, "there is no API key %.80q", reference).WithHint("run: qmesh admin api-key list")
+	}
+	for i := 0; i < len(all) && err == nil; i++ { // two that were made at once may share a name
+		_, err = change(ctx, s, apiKeyPrefix+all[i].ID, func(e *edit[apiKey]) error {
+			e.remove = true
+			e.audit(actor.Subject, MsgRevokeAPIKey, "%s", all[i].Name)
+			return nil
+		})
+	}
+	return err
+}
+
+func (s *Service) keyPrincipal(ctx context.Context, id, epoch string) (Principal, error) {
+	key, revision, err := store.Load[apiKey](ctx, s.Store, apiKeyPrefix+id)
+	if err == nil && (revision == 0 || key.Epoch != epoch) {
+		err = refusal("its API key is revoked")
+	}
+	return newPrincipal("api-key", key.Name, id, key.Roles), err
+}
+
+func (s *Service) findKey(ctx context.Context, v Visitor, publicKey string) (public ed25519.PublicKey, id string, key apiKey, err error) {
+	if err = s.proofs.allow(v.Address); err == nil {
+		public, id, err = parsePublicKey(publicKey)
+	}
+	if err == nil {
+		if key, _, err = store.Load[apiKey](ctx, s.Store, apiKeyPrefix+id); err == nil && key.Name == "" {
+			err = refusal("it is unknown or revoked")
+		}
+	}
+	return public, id, key, err
+}
+
+// Challenge returns one for a key. It carries its own end and MAC, so that asking for one stores nothing.
+func (s *Service) Challenge(ctx context.Context, v Visitor, publicKey string) (oauth.Challenge, error) {
+	_, id, _, err := s.findKey(ctx, v, publicKey)
+	if err != nil {
+		return oauth.Challenge{}, s.conceal(err, v, actionAPIKey, errBadProof)
+	}
+	keys, err := s.keys(ctx)
+	if err != nil {
+		return oauth.Challenge{}, err
+	}
+	nonce, end := newSecret(), strconv.FormatInt(time.Now().Add(challengeLifetime).Unix(), 10)
+	challenge := strings.Join([]string{keys[0].ID, nonce, end, mac(keys[0].Challenge, id, nonce, end)}, ".")
+	return oauth.Challenge{Challenge: challenge, ExpiresIn: oauth.Seconds(challengeLifetime)}, nil
+}
+
+// Prove spends a challenge on a JWT.
+func (s *Service) Prove(ctx context.Context, v Visitor, publicKey, challenge, signature string) (oauth.Token, error) {
+	public, id, key, err := s.findKey(ctx, v, publicKey)
+	if err == nil && !pki.CheckProof(public, oauth.APIKeySubject, []byte(challenge), decodeBase64(signature)) {
+		err = refusal("a wrong signature for " + key.Name)
+	}
+	if err == nil {
+		err = s.spend(ctx, v, id, key, challenge)
+	}
+	if err != nil {
+		return oauth.Token{}, s.conceal(err, v, actionAPIKey, errBadProof)
+	}
+	return s.issue(ctx, accessClaims{KeyEpoch: key.Epoch}, id, "")
+}
+
+func (s *Service) spend(ctx context.Context, v Visitor, id string, key apiKey, challenge string) error {
+	parts := strings.SplitN(challenge, ".", 5)
+	if len(parts) != 4 {
+		return refusal("a malformed challenge for " + key.Name)
+	}
+	signer, _, err := s.verifier(ctx, parts[0])
+	if err != nil {
+		return err
+	}
+	end, _ := strconv.ParseInt(parts[2], 10, 64) // the MAC covers it
+	if !macMatches(parts[3], signer.Challenge, id, parts[1], parts[2]) || time.Now().Unix() >= end {
+		return refusal("a forged or expired challenge for " + key.Name)
+	}
+	_, err = change(ctx, s, challengePrefix+parts[1], func(e *edit[lapse]) error {
+		if e.record = lapseIn(challengeLifetime + clockSlack); e.exists {
+			return refusal("a used challenge for " + key.Name)
+		}
+		return nil
+	})
+	if err == nil {
+		s.Audit.Count(audit.Event{Actor: newPrincipal("api-key", key.Name, id, nil).Subject, Action: actionLogin, Outcome: audit.OK, Detail: "from " + v.Address})
+	}
+	return err
+}

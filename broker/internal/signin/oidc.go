@@ -1,0 +1,185 @@
+package signin
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/coreos/go-oidc/v3/oidc"
+	"golang.org/x/oauth2"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	// PreLoginLifetime is how long a visitor may stay with the provider.
+	PreLoginLifetime = 10 * time.Minute
+	// clockSlack is how far a provider's clock may be ahead.
+	clockSlack = time.Minute
+	maxClaim   = 200
+)
+
+// ErrNotSignedIn is the one answer to a return from a provider that does not hold.
+var ErrNotSignedIn = protocol.Errorf(protocol.Unauthenticated, "the sign-in did not go through").
+	WithHint("try again; if it lasts, you may have no role here, and an admin finds the reason in the audit log")
+
+// preLogin is stored under its state's hash, until the visitor returns.
+type preLogin struct {
+	lapse
+	Issuer   string `cbor:"2,keyasint"`
+	Nonce    string `cbor:"3,keyasint"`
+	Verifier string `cbor:"4,keyasint"`
+	Next     string `cbor:"5,keyasint"`
+}
+
+// BeginSignIn returns where to send the visitor, and the state that its browser must bring back.
+func (s *Service) BeginSignIn(ctx context.Context, v Visitor, name, next string) (location, state string, err error) {
+	p := s.findProvider(func(p *provider) bool { return p.Name == name })
+	if p == nil {
+		return "", "", protocol.Errorf(protocol.NotFound, "there is no such provider").WithHint("pick one of those below")
+	}
+	if err := s.starts.allow(v.Address); err != nil {
+		return "", "", err
+	}
+	_, config, err := p.discover(ctx)
+	if err != nil {
+		return "", "", err
+	}
+	if !strings.HasPrefix(config.Endpoint.AuthURL, "https://") {
+		return "", "", protocol.Errorf(protocol.InvalidState, "%s names a sign-in page that is not https", p.Name)
+	}
+	state = newSecret()
+	pre, err := change(ctx, s, preLoginPrefix+nameFor(state), func(e *edit[preLogin]) error {
+		e.record = preLogin{lapseIn(PreLoginLifetime), p.Issuer, newSecret(), oauth2.GenerateVerifier(), next}
+		return nil
+	})
+	return config.AuthCodeURL(state, oidc.Nonce(pre.Nonce), oauth2.S256ChallengeOption(pre.Verifier)), state, err
+}
+
+// Return is what a visitor brings back from a provider.
+type Return struct {
+	State, Code, Issuer, Error string
+	// BrowserState is from the cookie, and ties the return to the browser that left.
+	BrowserState string
+}
+
+// FinishSignIn starts a session, and returns where the visitor wanted to go.
+func (s *Service) FinishSignIn(ctx context.Context, v Visitor, back Return) (cookies Cookies, next string, err error) {
+	pre, err := change(ctx, s, preLoginPrefix+nameFor(back.State), func(e *edit[preLogin]) error {
+		if e.remove = true; !digestOf(back.State).matches(back.BrowserState) {
+			return refusal("the state is not this browser's")
+		}
+		if !e.record.live() {
+			return refusal("the state is unknown, used or expired")
+		}
+		return nil
+	})
+	var u user
+	if err == nil {
+		u, err = s.identify(ctx, pre, back)
+	}
+	if err != nil {
+		return cookies, "", s.conceal(err, v, actionSignIn, ErrNotSignedIn)
+	}
+	cookies, err = s.startSession(ctx, v, u)
+	return cookies, pre.Next, err
+}
+
+func (s *Service) identify(ctx context.Context, pre preLogin, back Return) (user, error) {
+	p := s.providerOf(pre.Issuer)
+	switch {
+	case p == nil || back.Issuer != "" && back.Issuer != p.Issuer:
+		return user{}, refusal("the answer is from another provider")
+	case back.Error != "":
+		return user{}, refusal(fmt.Sprintf("%s says %.60q", p.Name, back.Error))
+	}
+	shown, err := p.redeem(oidc.ClientContext(ctx, p.client), pre, back.Code)
+	if err != nil {
+		return user{}, err
+	}
+	// The groups are stored also when they give no role, since that takes the roles of open sessions too.
+	u, err := change(ctx, s, userPrefix+shown.ID, func(e *edit[user]) error {
+		u := &e.record
+		u.ID, u.Issuer, u.Name, u.Email, u.Groups, u.Epoch = shown.ID, p.Issuer, shown.Name, shown.Email, shown.Groups, cmp.Or(u.Epoch, newEpoch())
+		if e.keep = !e.exists && len(s.roles(*u)) == 0; len(s.roles(*u)) > 0 {
+			u.SignedInAt = time.Now()
+		}
+		return nil
+	})
+	if err == nil && len(s.roles(u)) == 0 {
+		err = refusal(fmt.Sprintf("%s from %s is revoked, or has no group that gives a role", s.principal(u).Name, p.Name))
+	}
+	return u, err
+}
+
+// claims are those of an ID token, or of userinfo.
+type claims map[string]json.RawMessage
+
+func (c claims) text(name string) (text string) {
+	_ = json.Unmarshal(c[name], &text) // anything else counts as absent
+	return protocol.Clip(text, maxClaim)
+}
+
+// list takes one text or several. Dots in the name lead into objects, unless a claim has that very name.
+func (c claims) list(name string) (texts []string, found bool) {
+	if raw, ok := c[name]; ok {
+		if json.Unmarshal(raw, &texts) != nil {
+			texts = []string{c.text(name)}
+		}
+		return texts, true
+	}
+	var inner claims
+	if outer, rest, _ := strings.Cut(name, "."); rest != "" && json.Unmarshal(c[outer], &inner) == nil {
+		return inner.list(rest)
+	}
+	return nil, false
+}
+
+// redeem quotes no answer of the provider, which could hold a token or the client's secret.
+func (p *provider) redeem(ctx context.Context, pre preLogin, code string) (u user, err error) {
+	found, config, err := p.discover(ctx)
+	if err != nil {
+		return u, err
+	}
+	tokens, err := config.Exchange(ctx, code, oauth2.VerifierOption(pre.Verifier))
+	if refused, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
+		return u, refusal(fmt.Sprintf("%s refuses the code with status %d, %.40q", p.Name, refused.Response.StatusCode, refused.ErrorCode))
+	} else if err != nil {
+		return u, refusal(p.Name + " does not answer for the code")
+	}
+	raw, _ := tokens.Extra("id_token").(string)
+	token, err := found.Verifier(&oidc.Config{ClientID: p.ClientID}).Verify(ctx, raw)
+	var shown, more claims
+	switch {
+	case err != nil || token.Claims(&shown) != nil || token.Subject == "":
+		return u, refusal(fmt.Sprintf("the ID token of %s does not verify: %.100v", p.Name, err))
+	case !digestOf(pre.Nonce).matches(token.Nonce):
+		return u, refusal("the ID token has another nonce")
+	case time.Since(token.IssuedAt) > p.MaxTokenAge || time.Until(token.IssuedAt) > clockSlack:
+		return u, refusal("the ID token was not issued just now; check both clocks")
+	case cmp.Or(shown.text("azp"), p.ClientID) != p.ClientID:
+		return u, refusal("the ID token was issued to another client")
+	}
+	groups, hasGroups := shown.list(p.GroupsClaim)
+	if (!hasGroups || shown.text("email") == "") && found.UserInfoEndpoint() != "" {
+		info, err := found.UserInfo(ctx, oauth2.StaticTokenSource(tokens))
+		if sound := err == nil && info.Subject == token.Subject && info.Claims(&more) == nil; !sound && !hasGroups {
+			return u, refusal(p.Name + " gives no userinfo for this user")
+		}
+	}
+	if !hasGroups {
+		groups, _ = more.list(p.GroupsClaim)
+	}
+	either := func(name string) string { return cmp.Or(shown.text(name), more.text(name)) }
+	u = user{ID: userID(p.Issuer, token.Subject), Name: cmp.Or(either("name"), either("preferred_username"), either("sub")), Email: either("email")}
+	for _, group := range groups { // only those that mean something here are kept, so their number is bounded
+		if p.Roles[group] != nil && len(u.Groups) < len(p.Roles) {
+			u.Groups = append(u.Groups, group)
+		}
+	}
+	return u, nil
+}

@@ -1,0 +1,106 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const codeRoute = "/v1/admin/codes/{}"
+
+func (c *cli) code() *cobra.Command {
+	show := c.withJSON(c.command("show CODE", "Show the machine that has a code", "  qmesh admin code show BCDF-GHJK", func(ctx context.Context, args []string) error {
+		applicant, err := api.Get[localapi.Applicant](ctx, c.broker(), api.Path(codeRoute, args[0]))
+		return c.reportApplicant(applicant, err, "")
+	}))
+	deny := c.withJSON(c.command("deny CODE", "Turn a machine away", "  qmesh admin code deny BCDF-GHJK", func(ctx context.Context, args []string) error {
+		applicant, err := api.Send[localapi.Applicant](ctx, c.broker(), http.MethodPost, api.Path(codeRoute+"/deny", args[0]), &api.None{})
+		return c.reportApplicant(applicant, err, "The code is denied.")
+	}))
+	return group("code", "Approve and deny the codes that machines show", c.codeApprove(), deny, show)
+}
+
+func (c *cli) codeApprove() *cobra.Command {
+	var admission localapi.Admission
+	var roles []string
+	var yes bool
+	command := c.withJSON(c.command("approve CODE", "Let the machine in that shows a code", "  qmesh admin code approve BCDF-GHJK --roles till",
+		func(ctx context.Context, args []string) error {
+			if roles != nil {
+				admission.Roles = words(roles)
+			}
+			asks := isTerminal(c.in) && isTerminal(c.out) && !yes && !c.json
+			if asks {
+				applicant, err := api.Get[localapi.Applicant](ctx, c.broker(), api.Path(codeRoute, args[0]))
+				if err := c.reportApplicant(applicant, err, ""); err != nil {
+					return err
+				}
+				if answer, err := c.ask(ctx, "Does the machine show this very pin? [y/N] "); err != nil || !strings.HasPrefix(strings.ToLower(answer), "y") {
+					return protocol.Errorf(protocol.NotApproved, "nothing is approved").WithHint("with another pin, the machine is not talking to this broker")
+				}
+			}
+			applicant, err := api.Send[localapi.Applicant](ctx, c.broker(), http.MethodPost, api.Path(codeRoute+"/approve", args[0]), &admission)
+			if err == nil && asks {
+				c.say("%s is approved.", applicant.Name)
+				return nil
+			}
+			return c.reportApplicant(applicant, err, applicant.Name+" is approved.")
+		}))
+	flags := command.Flags()
+	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
+	flags.BoolVar(&admission.Replace, "replace", false, "give it the record of the machine that has its name, and shut that host out")
+	flags.BoolVarP(&yes, "yes", "y", false, "do not ask whether the pins agree")
+	return command
+}
+
+func (c *cli) reportApplicant(a localapi.Applicant, err error, done string) error {
+	switch {
+	case err != nil:
+		return err
+	case c.json:
+		return printJSON(c, a)
+	}
+	rows := [][]string{{"Name", a.Name}, {"Address", a.Address}, {"Platform", a.Platform}, {"Model", a.Model}, {"Version", a.Version}, {"Pin", a.Pin}}
+	if a.Holder != "" {
+		rows = append(rows, []string{"Name held by", a.Holder})
+	}
+	if err = c.table(rows); done != "" {
+		c.say("%s", done)
+	}
+	return err
+}
+
+func (c *cli) invite() *cobra.Command {
+	var roles []string
+	var order localapi.NewInvite
+	var expires string
+	command := c.withJSON(c.command("invite NAME", "Make a join link that lets one machine in, with no approval", "  qmesh admin invite shop-1 --roles till,printer --expires 7d",
+		func(ctx context.Context, args []string) (err error) {
+			if order.Name = args[0]; roles != nil {
+				order.Roles = words(roles)
+			}
+			if order.ExpiresIn, err = protocol.ParseDuration(expires); err != nil || order.ExpiresIn == 0 {
+				return misuse("--expires: write a duration such as 1h or 7d")
+			}
+			token, err := api.Send[localapi.ProvisionToken](ctx, c.broker(), http.MethodPost, "/v1/admin/invites", &order)
+			switch {
+			case err != nil:
+				return err
+			case c.json:
+				return printJSON(c, token)
+			}
+			c.say("This link is secret, and works once, within %v. On %s, run: qmesh up 'JOIN-LINK'", order.ExpiresIn, token.Machine)
+			return c.print(token.Join)
+		}))
+	flags := command.Flags()
+	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
+	flags.StringVar(&expires, "expires", "24h", "how long the link lasts: a `DURATION`")
+	flags.BoolVar(&order.Replace, "replace", false, "give it the record of the machine that has this name, and shut that host out")
+	return command
+}
