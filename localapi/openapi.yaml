@@ -4,12 +4,16 @@ info:
   version: "1"
   description: >-
     HTTP/1.1 on a sidecar's Unix socket. "Privileged" means root or the sidecar's own user, and nobody on the container
-    socket. The routes under /v1/admin are privileged, and are also on the broker's admin socket.
+    socket. The routes under /v1/admin are privileged, and are also on the broker's admin socket and, with a JWT, on
+    its HTTPS.
 servers:
   - url: http://qmesh
+  - url: https://{broker}
+    variables: {broker: {default: "hub.example.com:4433"}}
 security:
   - {}
   - login: []
+  - operator: []
 paths:
   /v1/to/{target}/{message}:
     parameters:
@@ -381,7 +385,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /v1/up:
     post:
-      summary: Join a mesh. Privileged.
+      summary: Join a mesh. With no token, the status soon has a code for an operator to approve. Privileged.
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/Up"}}}
       responses:
@@ -419,6 +423,8 @@ paths:
     get:
       summary: List the machines.
       parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/machineStatus"}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/after"}
       responses:
@@ -513,6 +519,182 @@ paths:
           description: The token.
           content: {application/json: {schema: {$ref: "#/components/schemas/AuthToken"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/invites:
+    post:
+      summary: Create a join link that lets one machine in, with no approval.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewInvite"}}}
+      responses:
+        "200":
+          description: The only answer that has the token and its join link.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ProvisionToken"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/codes/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/code"}
+    get:
+      summary: Show the machine that has a code.
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Applicant"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/codes/{name}/approve:
+    parameters:
+      - {$ref: "#/components/parameters/code"}
+    post:
+      summary: Let the machine in that has a code.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/Admission"}}}
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Applicant"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/codes/{name}/deny:
+    parameters:
+      - {$ref: "#/components/parameters/code"}
+    post:
+      summary: Turn the machine away that has a code.
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Applicant"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/users:
+    get:
+      summary: List the operators.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/OperatorList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/users/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/user"}
+    delete:
+      summary: Forget an operator. One from a provider may sign in again.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/users/{name}/roles:
+    parameters:
+      - {$ref: "#/components/parameters/user"}
+    put:
+      summary: Set an operator's roles, and let a revoked one back in.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/RoleAssignment"}}}
+      responses:
+        "200":
+          description: The operator.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Operator"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Let an operator's groups decide its roles again, and let a revoked one back in.
+      responses:
+        "200":
+          description: The operator.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Operator"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/users/{name}/revoke:
+    parameters:
+      - {$ref: "#/components/parameters/user"}
+    post:
+      summary: Shut an operator out until its roles are set again.
+      responses:
+        "200":
+          description: The operator.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Operator"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/users/{name}/sessions:
+    parameters:
+      - {$ref: "#/components/parameters/user"}
+    delete:
+      summary: End all of an operator's sessions and logins.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/break-glass/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    put:
+      summary: Make a break-glass account, or give it a new password. On the broker's admin socket alone.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/BreakGlass"}}}
+      responses:
+        "200":
+          description: The operator.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Operator"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/sessions:
+    get:
+      summary: List the open sessions and logins.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SessionList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/sessions/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    delete:
+      summary: End the session or login that has this ID.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/signing-keys:
+    post:
+      summary: Sign cookies, JWTs and challenges with a new key from now on.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/api-keys:
+    post:
+      summary: Give an Ed25519 public key roles.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewAPIKey"}}}
+      responses:
+        "200":
+          description: The key.
+          content: {application/json: {schema: {$ref: "#/components/schemas/APIKey"}}}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      summary: List the API keys.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/APIKeyList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/api-keys/{name}:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    delete:
+      summary: Revoke an API key and its tokens, by its name or ID.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/overview:
+    get:
+      summary: Show what needs attention.
+      responses:
+        "200":
+          description: The overview.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Overview"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/logs:
     get:
       summary: List the logs.
@@ -575,8 +757,9 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /v1/admin/audit:
     get:
-      summary: Read the audit log, the oldest event first.
+      summary: Read the audit log.
       parameters:
+        - {$ref: "#/components/parameters/order"}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/about"}
@@ -598,10 +781,72 @@ paths:
             Qmesh-Master-Key-File: {required: true, schema: {type: string}, description: Where the broker has that key.}
           content: {application/octet-stream: {}}
         default: {$ref: "#/components/responses/Error"}
+  /.well-known/oauth-authorization-server:
+    get:
+      summary: Get the metadata of RFC 8414. This and the routes under /oauth are on the broker's HTTPS alone.
+      responses:
+        "200":
+          description: The metadata.
+          content: {application/json: {schema: {$ref: "#/components/schemas/OAuthMetadata"}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /oauth/device:
+    post:
+      summary: Start a device authorization (RFC 8628), for an operator's login or a machine.
+      requestBody:
+        content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/DeviceRequest"}}}
+      responses:
+        "200":
+          description: The codes.
+          content: {application/json: {schema: {$ref: "#/components/schemas/DeviceGrant"}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /oauth/token:
+    post:
+      summary: Poll a device code, refresh a login, or prove an API key.
+      requestBody:
+        content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/TokenRequest"}}}
+      responses:
+        "200":
+          description: A JWT, or a machine's registration code.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /oauth/revoke:
+    post:
+      summary: End the login of a refresh token (RFC 7009).
+      requestBody:
+        content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/RevocationRequest"}}}
+      responses:
+        "200":
+          description: It is ended, or was none.
+          content: {application/json: {schema: {type: object}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /oauth/challenge:
+    post:
+      summary: Get a single-use challenge for an API key.
+      requestBody:
+        content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/ChallengeRequest"}}}
+      responses:
+        "200":
+          description: What to sign.
+          content: {application/json: {schema: {$ref: "#/components/schemas/KeyChallenge"}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /oauth/register:
+    post:
+      summary: Spend a registration code on an approved machine's certificate.
+      requestBody:
+        content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/Registration"}}}
+      responses:
+        "200":
+          description: The certificate.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Registered"}}}
+        default: {$ref: "#/components/responses/OAuthError"}
 components:
   securitySchemes:
     login: {type: apiKey, in: header, name: Qmesh-Token, description: The token of a login to a local account.}
+    operator: {type: http, scheme: bearer, bearerFormat: JWT, description: "From /oauth/token, for the admin API over HTTPS."}
   responses:
+    OAuthError:
+      description: A refusal in the form of RFC 6749.
+      content: {application/json: {schema: {$ref: "#/components/schemas/OAuthError"}}}
     Error:
       description: An error of the mesh itself.
       headers:
@@ -622,6 +867,11 @@ components:
     limit: {name: limit, in: query, schema: {type: integer, minimum: 1}}
     after: {name: after, in: query, schema: {type: string}, description: "The next of the page before."}
     about: {name: machine, in: query, schema: {type: string}, description: "Only events about this machine."}
+    code: {name: name, in: path, required: true, schema: {type: string}, description: "A user code, in any case, with or without its dash."}
+    user: {name: name, in: path, required: true, schema: {type: string}, description: "An operator's ID, email or name."}
+    search: {name: q, in: query, schema: {type: string}, description: "A part of a name, or a whole ID, role or device type."}
+    machineStatus: {name: status, in: query, schema: {type: string, enum: [pending, approved, expired, revoked, waiting, expiring, cloned]}}
+    order: {name: order, in: query, schema: {type: string, enum: [oldest, newest], default: oldest}, description: "Which event comes first."}
     actor: {name: actor, in: query, schema: {type: string}}
     since: {name: since, in: query, schema: {type: string, format: date-time}}
     until: {name: until, in: query, schema: {type: string, format: date-time}}
@@ -743,6 +993,8 @@ components:
         version: {type: string}
         last_error: {type: string}
         refused: {type: boolean}
+        ca_pin: {type: string}
+        code: {$ref: "#/components/schemas/EnrolmentCode"}
     Diagnosis:
       type: object
       required: [checks]
@@ -774,6 +1026,8 @@ components:
         messages: {type: array, items: {type: string}}
         devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
         keyring_fingerprint: {type: string, description: Of its keys for logs and secrets. A qconn client has none.}
+        platform: {type: string}
+        model: {type: string}
         machine_ip: {type: string}
         remote_ip: {type: string}
         created_at: {type: string, format: date-time}
@@ -807,7 +1061,10 @@ components:
         token: {type: string}
         join: {type: string}
         note: {type: string}
-        source: {type: string}
+        source: {type: string, enum: [config, api, invite]}
+        machine: {type: string, description: The name that an invite gives.}
+        roles: {type: array, items: {type: string}}
+        expires_at: {type: string, format: date-time}
         pending: {type: integer}
         created_at: {type: string, format: date-time}
     NewProvisionToken:
@@ -974,3 +1231,220 @@ components:
       properties:
         secrets: {type: array, items: {$ref: "#/components/schemas/StoredSecret"}}
         next: {type: string}
+    EnrolmentCode:
+      type: object
+      required: [user_code, verification_uri, verification_uri_complete, pin, expires_at]
+      properties:
+        user_code: {type: string}
+        verification_uri: {type: string}
+        verification_uri_complete: {type: string}
+        pin: {type: string, description: "Of the root that this machine's handshake verified to."}
+        expires_at: {type: string, format: date-time}
+    Applicant:
+      type: object
+      required: [code, name, address, platform, model, version, pin, expires_at]
+      properties:
+        code: {type: string}
+        name: {type: string}
+        address: {type: string}
+        platform: {type: string}
+        model: {type: string}
+        version: {type: string}
+        pin: {type: string}
+        holder: {type: string, description: "The ID of the machine that has the name, which approving must replace."}
+        expires_at: {type: string, format: date-time}
+    Admission:
+      type: object
+      properties:
+        roles: {type: array, items: {type: string}}
+        replace: {type: boolean}
+    NewInvite:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
+        roles: {type: array, items: {type: string}}
+        replace: {type: boolean}
+        expires_in: {type: string, default: 24h}
+    Operator:
+      type: object
+      required: [id, name, provider, roles, assigned, revoked]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        email: {type: string}
+        provider: {type: string}
+        roles: {type: array, items: {type: string}}
+        assigned: {type: boolean, description: "An admin has set the roles, in place of those that the groups give."}
+        revoked: {type: boolean}
+        signed_in_at: {type: string, format: date-time}
+    OperatorList:
+      type: object
+      required: [users]
+      properties:
+        users: {type: array, items: {$ref: "#/components/schemas/Operator"}}
+        next: {type: string}
+    BreakGlass:
+      type: object
+      required: [password]
+      properties:
+        password: {type: string, description: "Of 12 to 256 bytes."}
+        roles: {type: array, items: {type: string}}
+    Session:
+      type: object
+      required: [id, kind, user, user_id, address, user_agent, created_at, seen_at, expires_at]
+      properties:
+        id: {type: string}
+        kind: {type: string, enum: [console, cli]}
+        user: {type: string}
+        user_id: {type: string}
+        address: {type: string}
+        user_agent: {type: string}
+        created_at: {type: string, format: date-time}
+        seen_at: {type: string, format: date-time}
+        expires_at: {type: string, format: date-time}
+    SessionList:
+      type: object
+      required: [sessions]
+      properties:
+        sessions: {type: array, items: {$ref: "#/components/schemas/Session"}}
+        next: {type: string}
+    NewAPIKey:
+      type: object
+      required: [name, public_key, roles]
+      properties:
+        name: {type: string}
+        public_key: {type: string, description: "Ed25519, as PEM or as 32 bytes in base64."}
+        roles: {type: array, items: {type: string}}
+    APIKey:
+      type: object
+      required: [id, name, roles, created_by, created_at]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        roles: {type: array, items: {type: string}}
+        created_by: {type: string}
+        created_at: {type: string, format: date-time}
+    APIKeyList:
+      type: object
+      required: [api_keys]
+      properties:
+        api_keys: {type: array, items: {$ref: "#/components/schemas/APIKey"}}
+        next: {type: string}
+    Overview:
+      type: object
+      required: [machines, online, waiting, expiring, cloned, calls, ca_expires_at]
+      properties:
+        machines: {type: integer}
+        online: {type: integer}
+        waiting: {$ref: "#/components/schemas/Attention"}
+        expiring: {$ref: "#/components/schemas/Attention"}
+        cloned: {$ref: "#/components/schemas/Attention"}
+        calls: {type: array, items: {$ref: "#/components/schemas/Minute"}}
+        ca_expires_at: {type: string, format: date-time}
+    Attention:
+      type: object
+      required: [count, machines]
+      properties:
+        count: {type: integer}
+        machines: {type: array, items: {$ref: "#/components/schemas/Machine"}}
+    Minute:
+      type: object
+      required: [answered, failed]
+      properties:
+        answered: {type: integer}
+        failed: {type: integer}
+    OAuthMetadata:
+      type: object
+      required: [issuer, device_authorization_endpoint, token_endpoint, revocation_endpoint, grant_types_supported,
+        response_types_supported, scopes_supported, token_endpoint_auth_methods_supported, revocation_endpoint_auth_methods_supported]
+      properties:
+        issuer: {type: string}
+        device_authorization_endpoint: {type: string}
+        token_endpoint: {type: string}
+        revocation_endpoint: {type: string}
+        grant_types_supported: {type: array, items: {type: string}}
+        response_types_supported: {type: array, items: {type: string}}
+        scopes_supported: {type: array, items: {type: string}}
+        token_endpoint_auth_methods_supported: {type: array, items: {type: string}}
+        revocation_endpoint_auth_methods_supported: {type: array, items: {type: string}}
+    OAuthError:
+      type: object
+      required: [error, error_description]
+      properties:
+        error:
+          type: string
+          enum: [authorization_pending, slow_down, access_denied, expired_token, invalid_grant, invalid_request,
+            invalid_client, invalid_scope, unsupported_grant_type, temporarily_unavailable]
+        error_description: {type: string}
+    DeviceRequest:
+      type: object
+      required: [client_id]
+      properties:
+        client_id: {type: string, enum: [qmesh-cli]}
+        scope: {type: string, enum: [operator, machine], default: operator}
+        name: {type: string, description: "A machine's, as is all that follows."}
+        public_key: {type: string, description: "A SubjectPublicKeyInfo in base64."}
+        platform: {type: string}
+        model: {type: string}
+        version: {type: string}
+    DeviceGrant:
+      type: object
+      required: [device_code, user_code, verification_uri, verification_uri_complete, expires_in, interval]
+      properties:
+        device_code: {type: string}
+        user_code: {type: string}
+        verification_uri: {type: string}
+        verification_uri_complete: {type: string}
+        expires_in: {type: integer}
+        interval: {type: integer}
+    TokenRequest:
+      type: object
+      required: [client_id, grant_type]
+      properties:
+        client_id: {type: string, enum: [qmesh-cli]}
+        grant_type: {type: string, enum: ["urn:ietf:params:oauth:grant-type:device_code", refresh_token, "urn:qmesh:grant-type:api-key"]}
+        device_code: {type: string}
+        refresh_token: {type: string}
+        public_key: {type: string}
+        challenge: {type: string}
+        signature: {type: string}
+    Token:
+      type: object
+      required: [access_token, token_type, expires_in]
+      properties:
+        access_token: {type: string}
+        token_type: {type: string, enum: [Bearer, registration_code]}
+        expires_in: {type: integer}
+        refresh_token: {type: string}
+        scope: {type: string}
+    RevocationRequest:
+      type: object
+      required: [client_id, token]
+      properties:
+        client_id: {type: string, enum: [qmesh-cli]}
+        token: {type: string}
+    ChallengeRequest:
+      type: object
+      required: [client_id, public_key]
+      properties:
+        client_id: {type: string, enum: [qmesh-cli]}
+        public_key: {type: string}
+    KeyChallenge:
+      type: object
+      required: [challenge, expires_in]
+      properties:
+        challenge: {type: string}
+        expires_in: {type: integer}
+    Registration:
+      type: object
+      required: [client_id, registration_code, csr]
+      properties:
+        client_id: {type: string, enum: [qmesh-cli]}
+        registration_code: {type: string}
+        csr: {type: string, description: "PEM, for the name and key that were approved."}
+    Registered:
+      type: object
+      required: [certificate]
+      properties:
+        certificate: {type: string, description: "PEM."}

@@ -65,6 +65,11 @@ func (c checker) check(socket *meshtest.Socket, status int, request, body string
 	method, target, _ := strings.Cut(request, " ")
 	path, _, _ := strings.Cut(parameter.ReplaceAllString(target, "{$1}"), "?")
 	reply := socket.Do(method, parameter.ReplaceAllString(target, "$2"), body, headers...)
+	return c.validate(method, path, status, reply)
+}
+
+func (c checker) validate(method, path string, status int, reply meshtest.Reply) meshtest.Reply {
+	c.t.Helper()
 	meshtest.Must(c.t, reply.Err)
 	route := &routers.Route{Spec: c.api, Operation: c.api.Paths.Value(path).GetOperation(method)}
 	err := openapi3filter.ValidateResponse(c.t.Context(), &openapi3filter.ResponseValidationInput{
@@ -73,7 +78,7 @@ func (c checker) check(socket *meshtest.Socket, status int, request, body string
 		Options: &openapi3filter.Options{IncludeResponseStatus: true},
 	})
 	if err != nil || reply.Status != status {
-		c.t.Errorf("%s: got %d %.300s, want %d: %.300v", request, reply.Status, reply.Body, status, err)
+		c.t.Errorf("%s %s: got %d %.300s, want %d: %.300v", method, path, reply.Status, reply.Body, status, err)
 	}
 	return reply
 }
@@ -139,6 +144,10 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	s := mesh.Socket
 	c.check(s, 200, "GET /v1/admin/machines", "")
 	mesh.Pending("shop")
+	for _, path := range []string{"overview", "machines?q=sho&status=waiting", "audit?order=newest"} {
+		meshtest.Contains(t, c.check(s, 200, "GET /v1/admin/"+path, "").Body, `"shop"`)
+	}
+	c.check(s, 200, "POST /v1/admin/invites", `{"name":"till","roles":["admin"],"expires_in":"1h"}`)
 	const shop = " /v1/admin/machines/{machine=shop}"
 	c.check(s, 200, "GET"+shop, "")
 	c.check(s, 200, "POST"+shop+"/approve", "{}")
@@ -147,7 +156,7 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	c.check(s, 204, "DELETE"+shop, "")
 	c.check(s, 404, "GET"+shop, "")
 	token := meshtest.Decode[localapi.ProvisionToken](c.check(s, 200, "POST /v1/admin/provision-tokens", `{"note":"a"}`))
-	for _, path := range []string{"health", "admin/provision-tokens?limit=1", "admin/audit", "admin/audit?actor=none", "admin/backup"} {
+	for _, path := range []string{"health", "admin/provision-tokens", "admin/provision-tokens?limit=1", "admin/audit", "admin/audit?actor=none", "admin/backup"} {
 		c.check(s, 200, "GET /v1/"+path, "")
 	}
 	c.check(s, 204, "DELETE /v1/admin/provision-tokens/{id="+token.ID+"}", "")
