@@ -1,8 +1,9 @@
 # Settings of qmesh-broker. Each is shown at its default: remove the # before one to change it.
 #
 # Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens, web.oidc and
-# log_level; the rest need a restart. A setting can also come from the environment, which outranks this file: QMESH_BROKER_LISTEN.
-# Durations take the units ms, s, m, h and d. Sizes take KiB, MiB and GiB.
+# log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
+# QMESH_BROKER_LISTEN, QMESH_BROKER_WEB_PUBLIC_URL. Durations take the units ms, s, m, h and d.
+# Sizes take KiB, MiB and GiB.
 
 # Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.
 #listen: ":4433"
@@ -70,7 +71,8 @@
 #log_quota: 256MiB
 #storage_quota: 1GiB
 
-# HTTPS, on the TCP port of listen: the console, signing in, and the admin API.
+# HTTPS, on the TCP port of listen: the console, signing in, and the admin API. To change a setting below,
+# remove the # before "web:" too.
 #web:
 
 # The URL under which browsers reach the console, if that is not https://HOSTNAME:PORT, as behind a proxy.

@@ -1,5 +1,5 @@
 # Settings of qmesh-sidecar. Each is shown at its default: remove the # before one to change it.
-# With none set, the sidecar serves its socket and waits for "qmesh up JOIN-LINK".
+# With none set, the sidecar serves its socket and waits for "qmesh up BROKER" or "qmesh up JOIN-LINK".
 #
 # Check this file with "qmesh-sidecar --config FILE --check-config". SIGHUP applies devices, forwards, apps, broker, the
 # tokens, ca_pin and log_level; the rest need a restart. A setting can also come from the environment, which outranks this

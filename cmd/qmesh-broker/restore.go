@@ -72,7 +72,7 @@ func restore(source config.Source, path string, force bool) error {
 		return err
 	}
 	fmt.Fprintf(os.Stderr, "Restored the backup of %[1]s. Every session, invite, auth token and temporary authorization is void.\n"+
-		"warning: machines and tokens that were revoked after %[1]s work again. Repeat those revocations,\n"+
+		"warning: machines, tokens, operators and API keys that were revoked after %[1]s work again. Repeat those revocations,\n"+
 		"and every later change of roles or of who may read a secret.\n", done.Taken.UTC().Format(time.RFC3339))
 	if done.Replaced != "" {
 		fmt.Fprintln(os.Stderr, "The state from before is kept as", done.Replaced)

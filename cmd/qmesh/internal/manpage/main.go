@@ -21,12 +21,17 @@ qmesh \- call programs on machines that cannot reach each other
 .I COMMAND
 .SH DESCRIPTION
 The socket is that of \fB\-\-socket\fR, else \fBQMESH_SOCKET\fR, else the sidecar's. Without either, \fBqmesh admin\fR takes
-the broker's if this host has one. Data goes to standard output, and all else to standard error.
+the broker's if this user may open it, else the login from \fBqmesh login\fR, else the sidecar's.
+Data goes to standard output, and all else to standard error.
 .SH COMMANDS
 `
 
 const tail = `.SH EXIT STATUS
 0, 1 for a failure, and 2 for wrong usage.
+.SH FILES
+.TP
+.I ~/.config/qmesh/operator.json
+The login, unless \fBQMESH_OPERATOR_FILE\fR names another file. Whoever reads it acts as the operator.
 .SH SEE ALSO
 .BR qmesh\-sidecar (8),
 .BR qmesh\-broker (8)
