@@ -121,7 +121,7 @@ func TestEverySettingComesFromTheEnvironmentAlone(t *testing.T) {
 
 func checkEnvironment[C any](t *testing.T) {
 	for _, key := range config.Keys[C]() {
-		if key == "roles" || key == "devices" || key == "forwards" || key == "apps" { // lists of records
+		if key == "roles" || key == "devices" || key == "forwards" || key == "apps" || key == "web.oidc" { // lists of records
 			continue
 		}
 		t.Run(key, func(t *testing.T) {
@@ -132,7 +132,7 @@ func checkEnvironment[C any](t *testing.T) {
 					return
 				}
 			}
-			t.Setenv("QMESH_TEST_"+strings.ToUpper(key), "true")
+			t.Setenv("QMESH_TEST_"+strings.ToUpper(strings.ReplaceAll(key, ".", "_")), "true")
 			var zero C
 			meshtest.Equal(t, "what changed", config.Changed(zero, mustLoad[C](t, "")), []string{key})
 		})
