@@ -27,6 +27,9 @@ func (s *Sidecar) Summary() string {
 	if status.Transport != "" {
 		line += fmt.Sprintf(", linked to %s over %s", status.Broker, strings.ToUpper(status.Transport))
 	}
+	if status.Code != nil {
+		line += ", and shows the code " + status.Code.UserCode
+	}
 	if status.LastError != "" {
 		line += ": " + status.LastError
 	}
@@ -40,7 +43,14 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 	if ctx.Err() != nil {
 		return nil
 	}
-	return append(s.uplink.Diagnose(ctx), s.devices.Diagnose(ctx, app)...)
+	checks := s.uplink.Diagnose(ctx)
+	if trouble := s.vault.Trouble(); trouble != "" {
+		checks = append(checks, localapi.Check{
+			Name: "logs", Verdict: localapi.Warning, Detail: trouble,
+			Hint: "mend the role or quota on the broker, and they are sent; qmesh log list shows each log",
+		})
+	}
+	return append(checks, s.devices.Diagnose(ctx, app)...)
 }
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {

@@ -24,7 +24,7 @@ import (
 const maxCodes = 6
 
 // errCodeEnded stops the enrolment until the next "qmesh up".
-var errCodeEnded = errors.New("to try again, run: qmesh up BROKER")
+var errCodeEnded = errors.New("to try again, run: qmesh up")
 
 // applicant is one attempt to enrol by a code. It trusts the first root that the broker's chain verifies to, and no
 // other afterwards; the operator's comparing of the pin is what vouches for that.
@@ -38,7 +38,7 @@ type applicant struct {
 func (a *applicant) verify(state tls.ConnectionState) error {
 	root, err := pki.ShownRoot(state.PeerCertificates, time.Time{}) // the clock here may be wrong
 	if err != nil {
-		return fmt.Errorf("the host at that address is no broker, or a proxy stands before its port: %w", pki.ErrNotBroker)
+		return protocol.Errorf(protocol.InvalidState, "%s is no broker, or is a proxy before one; give the broker's own port", a.broker)
 	}
 	if a.pin != "" && pki.Pin(root) != a.pin || !a.root.CompareAndSwap(nil, root) && !a.root.Load().Equal(root) {
 		return errWrongPin
@@ -75,9 +75,9 @@ func (u *Uplink) enrolByCode(ctx context.Context, id *identity, settings Enrolme
 	}
 	switch {
 	case errors.Is(err, oauth.Expired):
-		err = fmt.Errorf("no operator has approved a code in time; %w", errCodeEnded)
+		err = fmt.Errorf("no operator has approved a code in time; %w %s", errCodeEnded, a.broker)
 	case errors.Is(err, oauth.Denied):
-		err = fmt.Errorf("%w; %w", err, errCodeEnded)
+		err = fmt.Errorf("%w; %w %s", err, errCodeEnded, a.broker)
 	case err != nil && !isRefusal(err) && !oauth.IsRefusal(err):
 		return fmt.Errorf("cannot reach the broker at %s over TCP, which enrolling by a code needs: %w", a.broker, err)
 	default:

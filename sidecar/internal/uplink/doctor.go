@@ -39,7 +39,7 @@ func (u *Uplink) Diagnose(ctx context.Context) []localapi.Check {
 	id, settings := u.snapshot()
 	status := u.Status()
 	if len(settings.Brokers) == 0 {
-		return []localapi.Check{fault("enrolment", "no broker is set", "get a join link from the broker, and run: qmesh up JOIN-LINK")}
+		return []localapi.Check{fault("enrolment", cmp.Or(status.LastError, "no broker is set"), "run: qmesh up BROKER, or: qmesh up JOIN-LINK")}
 	}
 	checks, shown := u.diagnoseNetwork(ctx, id, status)
 	return append(checks,
@@ -123,6 +123,8 @@ func diagnosePin(id *identity, settings Enrolment, status localapi.Status, shown
 	switch {
 	case id.leaf == nil && status.LastError == errWrongPin.Error():
 		return fault("pin", status.LastError, "check the broker's address, or get a new join link: qmesh admin token create")
+	case status.Code != nil:
+		return skip("pin", "the operator who approves the code must see "+status.Code.Pin)
 	case id.leaf == nil:
 		return skip("pin", "it is checked at enrolment")
 	case shown == nil:
@@ -147,6 +149,8 @@ func (u *Uplink) diagnoseCertificate(id *identity, status localapi.Status) local
 	}
 	u.mu.Unlock()
 	switch {
+	case status.Code != nil:
+		return skip("certificate", "it comes with the approval")
 	case id.leaf == nil:
 		return fault("certificate", "there is none yet: "+cmp.Or(status.LastError, "provisioning"), "mend the failures above, or run qmesh up with a new join link")
 	case renewal != "":
@@ -159,6 +163,9 @@ func (u *Uplink) diagnoseCertificate(id *identity, status localapi.Status) local
 
 func diagnoseApproval(status localapi.Status) localapi.Check {
 	switch {
+	case status.Code != nil:
+		return fault("approval", status.Name+" shows the code "+status.Code.UserCode,
+			"have an operator open "+status.Code.VerificationURIComplete+", or run: qmesh admin code approve "+status.Code.UserCode)
 	case status.State == localapi.Pending:
 		return fault("approval", status.Name+" is waiting for approval", "on the broker, run: qmesh admin machine approve "+status.Name)
 	case status.State == localapi.Revoked:

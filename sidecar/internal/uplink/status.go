@@ -119,6 +119,9 @@ func (u *Uplink) obstacle() error {
 	case s != nil:
 		return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", u.id.machine.Name).
 			WithHint("on the broker, run: qmesh admin machine approve %s", u.id.machine.Name)
+	case u.code != nil && u.id.leaf == nil:
+		return protocol.Errorf(protocol.NotApproved, "%s is waiting for an operator to approve its code", u.config.Name).
+			WithHint("on the broker, run: qmesh admin code approve %s", u.code.UserCode)
 	case u.state() == localapi.Revoked:
 		return errRevoked()
 	case u.state() == localapi.Unenrolled:
@@ -128,7 +131,7 @@ func (u *Uplink) obstacle() error {
 }
 
 func errUnenrolled() error {
-	return protocol.Errorf(protocol.BrokerUnreachable, "this machine is not enrolled").WithHint("run: qmesh up JOIN-LINK")
+	return protocol.Errorf(protocol.BrokerUnreachable, "this machine is not enrolled").WithHint("run: qmesh up JOIN-LINK, or for a code: qmesh up BROKER")
 }
 
 func errRevoked() error { return protocol.Errorf(protocol.Revoked, "this machine is revoked") }

@@ -3,6 +3,11 @@ package cli
 
 import (
 	"bytes"
+	"context"
+	"crypto/tls"
+	"net/http"
+	"net/http/cookiejar"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -32,11 +37,12 @@ func TestScripts(t *testing.T) {
 			env.Setenv("QMESH_BROKER_STATE_DIR", run+"/broker")
 			env.Setenv("QMESH_BROKER_LISTEN", "127.0.0.1:0")
 			env.Setenv("QMESH_BROKER_HOSTNAME", "127.0.0.1")
+			env.Setenv("QMESH_OPERATOR_FILE", run+"/operator.json")
 			env.Setenv("ADDRESS", meshtest.FreeAddress(t))
 			env.Setenv("APP", meshtest.App(t, meshtest.Echo))
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "until": until, "machine": machine},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "until": until, "machine": machine, "capture": capture, "browse": browse},
 	})
 }
 
@@ -57,6 +63,41 @@ func until(ts *testscript.TestScript, _ bool, args []string) {
 		}
 	}
 	ts.Fatalf("%s never printed %s", strings.Join(args[1:], " "), pattern)
+}
+
+// capture VARIABLE PATTERN keeps the first match in the last command's output.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[1]).FindString(ts.ReadFile("stdout") + ts.ReadFile("stderr"))
+	if match == "" {
+		ts.Fatalf("nothing matches %s", args[1])
+	}
+	ts.Setenv(args[0], match)
+}
+
+// browse NAME PASSWORD LINK DECISION signs in to the console, and decides on the code in a link.
+func browse(ts *testscript.TestScript, _ bool, args []string) {
+	link, err := url.Parse(args[2])
+	ts.Check(err)
+	jar, err := cookiejar.New(nil)
+	ts.Check(err)
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}} //nolint:gosec // the script's own broker
+	client := http.Client{Jar: jar, Transport: transport, Timeout: meshtest.Patience}
+	form := url.Values{"name": {args[0]}, "password": {args[1]}, "user_code": link.Query()["user_code"], "decision": {args[3]}}
+	for _, step := range [][2]string{{"GET", link.RequestURI()}, {"POST", "/login"}, {"POST", link.Path}} {
+		for _, cookie := range jar.Cookies(link) {
+			if strings.HasSuffix(cookie.Name, "csrf") {
+				form.Set("csrf_token", cookie.Value)
+			}
+		}
+		req, err := http.NewRequestWithContext(context.Background(), step[0], "https://"+link.Host+step[1], strings.NewReader(form.Encode()))
+		ts.Check(err)
+		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+		resp, err := client.Do(req)
+		ts.Check(err)
+		if ts.Check(resp.Body.Close()); resp.StatusCode != http.StatusOK {
+			ts.Fatalf("%s: %s", step, resp.Status)
+		}
+	}
 }
 
 // machine NAME makes the next sidecar and the next commands those of this machine.

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/qmesh/qmesh/broker"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/sidecar"
@@ -52,6 +53,26 @@ func TestDoctorFollowsAMachine(t *testing.T) {
 	mesh.Config.StateDir += "-rebuilt"
 	mesh.Start()
 	meshtest.Equal(t, "with another CA", complaints(t, shop.Socket), "fail pin, fail approval")
+}
+
+func TestDoctorWarnsOfChangesThatTheBrokerRefuses(t *testing.T) {
+	t.Parallel()
+	mesh := meshtest.New(t, func(c *broker.Config) {
+		c.Roles = []broker.Role{{Name: "till", Submit: []string{"log/sales"}, Provide: []string{"log/sales"}}}
+	})
+	shop := mesh.Join("shop", []string{"till"})
+	mesh.Stop()
+	shop.Reaches(localapi.Connecting)
+	shop.Do(http.MethodPost, "/v1/logs/sales/changes?doc=a", "a sale").OK()
+	meshtest.Equal(t, "offline", complaints(t, shop.Socket), "fail udp, fail tcp, fail approval")
+	shop.Stop()
+	mesh.Start()
+	mesh.Do(http.MethodPut, "/v1/admin/machines/shop/roles", `{"roles":[]}`).OK()
+	shop.Start()
+	meshtest.Until(t, "the doctor warns", func() bool { return complaints(t, shop.Socket) == "warn logs" })
+	meshtest.Contains(t, shop.CLI("doctor").Stdout, "the log sales stay unsent")
+	mesh.Approve("shop", "till")
+	meshtest.Until(t, "the warning goes", func() bool { return complaints(t, shop.Socket) == "" })
 }
 
 func TestDoctorBeforeEnrolment(t *testing.T) {

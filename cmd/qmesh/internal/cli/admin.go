@@ -16,7 +16,7 @@ import (
 )
 
 func (c *cli) admin() *cobra.Command {
-	command := group("admin", "Run the mesh: machines, tokens, the audit log and backups", c.machine(), c.token(), c.authToken(),
+	command := group("admin", "Run the mesh: machines, tokens, operators, the audit log and backups", c.machine(), c.token(), c.authToken(),
 		c.code(), c.invite(), c.user(), c.session(), c.breakGlass(), c.apiKey(), c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
 	command.Long = "As root on the hub, these commands use the broker's socket. Elsewhere they use the login from \"qmesh login\", or\n" +
 		"without one go through the sidecar, as root and with the rights of its machine."
@@ -66,7 +66,7 @@ func (c *cli) token() *cobra.Command {
 		}))
 	create.Flags().StringVar(&order.Note, "note", "", "`TEXT` that says what the token is for")
 
-	list := c.withJSON(c.command("list", "List the provisioning tokens", "  qmesh admin token list", func(ctx context.Context, _ []string) error {
+	list := c.withJSON(c.command("list", "List the provisioning tokens and the open invites", "  qmesh admin token list", func(ctx context.Context, _ []string) error {
 		tokens, err := allPages(ctx, c.broker(), "/v1/admin/provision-tokens", url.Values{},
 			func(page localapi.ProvisionTokenList) ([]localapi.ProvisionToken, string) {
 				return page.Tokens, page.Next
@@ -75,8 +75,12 @@ func (c *cli) token() *cobra.Command {
 			return err
 		}
 		return listing(c, localapi.ProvisionTokenList{Tokens: tokens}, tokens, "There are no tokens. Make one with: qmesh admin token create",
-			"ID SOURCE CREATED PENDING NOTE", func(t localapi.ProvisionToken) []string {
-				return []string{t.ID, t.Source, when(t.CreatedAt), strconv.Itoa(t.Pending), cmp.Or(t.Note, t.Machine)}
+			"ID SOURCE CREATED EXPIRES PENDING NOTE", func(t localapi.ProvisionToken) []string {
+				expires := "never"
+				if t.ExpiresAt != nil {
+					expires = when(*t.ExpiresAt)
+				}
+				return []string{t.ID, t.Source, when(t.CreatedAt), expires, strconv.Itoa(t.Pending), cmp.Or(t.Note, t.Machine)}
 			})
 	}))
 

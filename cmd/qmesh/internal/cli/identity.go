@@ -32,6 +32,8 @@ func (c *cli) status() *cobra.Command {
 			}
 			if code := status.Code; code != nil {
 				rows = append(rows, []string{"Code", code.UserCode}, []string{"Link", code.VerificationURIComplete}, []string{"Pin", code.Pin})
+			} else if status.Pin != "" {
+				rows = append(rows, []string{"Pin", status.Pin})
 			}
 			if status.LastError != "" {
 				rows = append(rows, []string{"Last error", status.LastError})
@@ -45,7 +47,11 @@ func (c *cli) status() *cobra.Command {
 func (c *cli) sayNextStep(status localapi.Status) {
 	switch status.State {
 	case localapi.Unenrolled:
-		c.say("hint: get a join link from the broker (qmesh admin token create), and run: qmesh up JOIN-LINK")
+		c.say("hint: for a code that an operator approves, run: qmesh up BROKER; with a join link: qmesh up JOIN-LINK")
+	case localapi.Provisioning:
+		if status.Code != nil {
+			c.say("hint: have an operator open the link, or run: qmesh admin code approve %s", printable(status.Code.UserCode))
+		}
 	case localapi.Pending:
 		c.say("hint: on the broker, run: qmesh admin machine approve %s", printable(status.Name))
 	case localapi.Revoked:

@@ -34,10 +34,14 @@ func (c *cli) operatorLogin() *cobra.Command {
 			} else if login.APIKeyFile, err = filepath.Abs(login.APIKeyFile); err == nil {
 				err = login.Renew(ctx)
 			}
-			if err == nil {
-				c.say("Logged in to %s.", login.URL)
+			if err != nil {
+				return err
 			}
-			return err
+			c.say("Logged in to %s.", login.URL)
+			if way := c.broker().Socket; way != login.URL && c.socket == "" {
+				c.say("warning: qmesh admin prefers $QMESH_SOCKET and the hub's own socket to a login, so here it uses %s", way)
+			}
+			return nil
 		})
 	command.Flags().StringVar(&login.Pin, "ca-pin", "", "trust a broker's own certificate if its root has this `PIN`")
 	command.Flags().StringVar(&login.APIKeyFile, "api-key", "", "log in as a script, with the private key in this `FILE`")
@@ -50,7 +54,7 @@ func (c *cli) loginByCode(ctx context.Context, login *operator.Login) error {
 		return oauth.Post[oauth.Device](ctx, client, oauth.PathDevice, url.Values{"scope": {oauth.ScopeOperator}})
 	})
 	if err != nil {
-		return err
+		return login.Explain(err)
 	}
 	c.say("Open this page, and check that it shows the code %s:\n\n    %s\n", printable(device.UserCode), printable(device.VerificationURIComplete))
 	told := false

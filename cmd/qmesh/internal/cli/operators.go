@@ -39,15 +39,20 @@ func (c *cli) user() *cobra.Command {
 				return []string{u.Name, u.Email, u.Provider, commas(u.Roles), yesNo(u.Revoked), u.ID}
 			})
 	}))
+	var fromGroups bool
 	roles := c.withJSON(c.command("roles USER [ROLE...]", "Replace an operator's roles, and let a revoked one back in",
-		"  qmesh admin user roles ann@example.com helpdesk\n  qmesh admin user roles ann@example.com ''     take all away\n  qmesh admin user roles ann@example.com        follow the groups again",
+		"  qmesh admin user roles ann@example.com helpdesk\n  qmesh admin user roles ann@example.com ''     take all away\n  qmesh admin user roles ann@example.com --from-groups",
 		func(ctx context.Context, args []string) error {
 			method, order := http.MethodPut, &localapi.RoleAssignment{Roles: words(args[1:])}
-			if len(args) == 1 {
+			if fromGroups != (len(args) == 1) {
+				return misuse("give either the roles, '' for none, or --from-groups")
+			}
+			if fromGroups {
 				method, order = http.MethodDelete, nil
 			}
 			return c.reportOperator(api.Send[localapi.Operator](ctx, c.broker(), method, api.Path(userRoute+"/roles", args[0]), order))
 		}))
+	roles.Flags().BoolVar(&fromGroups, "from-groups", false, "let the provider's groups decide again")
 	revoke := c.withJSON(c.command("revoke USER", "Shut an operator out at once", "  qmesh admin user revoke ann@example.com", func(ctx context.Context, args []string) error {
 		return c.reportOperator(api.Send[localapi.Operator](ctx, c.broker(), http.MethodPost, api.Path(userRoute+"/revoke", args[0]), &api.None{}))
 	}))
@@ -71,6 +76,9 @@ func (c *cli) session() *cobra.Command {
 	}))
 	rotate := c.command("rotate-key", "Sign cookies and JWTs with a new key from now on", "  qmesh admin session rotate-key", func(ctx context.Context, _ []string) error {
 		_, err := api.Send[api.None](ctx, c.broker(), http.MethodPost, "/v1/admin/signing-keys", &api.None{})
+		if err == nil {
+			c.say("The signing key is new. The one before verifies for web.key_retention, so nobody is signed out.")
+		}
 		return err
 	})
 	return group("session", "List and end operators' sessions", list, rotate,

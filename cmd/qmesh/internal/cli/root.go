@@ -76,9 +76,9 @@ func (c *cli) root() *cobra.Command {
 	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
 	root.SetVersionTemplate("qmesh {{.Version}}\n")
 	root.Example = `  qmesh demo                                  see a whole mesh work on this host
-  qmesh admin token create                    on the broker: make a join link
-  qmesh up JOIN-LINK                          on a machine: enrol it
-  qmesh admin machine approve shop-1          on the broker: let it in
+  qmesh up hub.example.com                    on a machine: show a code
+  qmesh admin code approve BCDF-GHJK          on the broker: let it in
+  qmesh login https://hub.example.com:4433    on any host: use qmesh admin from there
   qmesh call @printer print -d @label.zpl     on any machine: make a call`
 	root.SetIn(c.in)
 	root.SetOut(c.out)

@@ -65,13 +65,19 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 		}
 		redeeming := authorizing && status.AdminUntil == nil && status.LastError == "" && time.Since(start) < firstNews
 		switch linked := status.State == localapi.Pending || status.State == localapi.Connected; {
+		case status.Refused && status.State == localapi.Unenrolled: // a code was denied, or none approved
+			return &localapi.Error{Code: protocol.NotAllowed, Message: status.LastError}
 		case status.Refused || status.State == localapi.Revoked:
 			return &localapi.Error{Code: protocol.NotAllowed, Message: status.LastError, Hint: "the sidecar keeps these settings; see: qmesh status"}
 		case linked && authorizing && status.AdminUntil == nil && !redeeming:
 			return protocol.Errorf(protocol.InvalidToken, "%s is enrolled, but is no admin: %s", status.Name, status.LastError)
 		case linked && redeeming:
 		default:
-			if news := describeProgress(status); news != told {
+			news := describeProgress(status)
+			if news == "" && told == "" {
+				news = "Waiting for the broker at " + status.Broker + " ..."
+			}
+			if news != "" && news != told {
 				told = news
 				c.say("%s", printableLines(news))
 			}
@@ -87,6 +93,7 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 	}
 }
 
+// describeProgress returns "" for the moments between two steps.
 func describeProgress(status localapi.Status) string {
 	switch {
 	case status.State == localapi.Connected:
@@ -102,5 +109,5 @@ func describeProgress(status localapi.Status) string {
 	case status.LastError != "":
 		return "The sidecar keeps trying: " + status.LastError
 	}
-	return "Waiting for the broker at " + status.Broker + " ..."
+	return ""
 }

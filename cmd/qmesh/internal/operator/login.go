@@ -128,7 +128,7 @@ func (l *Login) Renew(ctx context.Context) error {
 		return ended(err.Error())
 	}
 	if err != nil {
-		return err
+		return l.Explain(err)
 	}
 	return l.Keep(token)
 }

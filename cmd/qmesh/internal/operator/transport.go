@@ -5,10 +5,11 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/cmd/internal/version"
@@ -27,8 +28,7 @@ const (
 func Retry[T any](ctx context.Context, safe func(error) bool, try func() (T, error)) (T, error) {
 	for attempt := 0; ; attempt++ {
 		result, err := try()
-		_, refused := errors.AsType[*oauth.Error](err)
-		if _, judged := errors.AsType[*protocol.Error](err); err == nil || refused || judged || attempt == retries || !safe(err) {
+		if err == nil || isVerdict(err) || attempt == retries || !safe(err) {
 			return result, err
 		}
 		select {
@@ -37,6 +37,13 @@ func Retry[T any](ctx context.Context, safe func(error) bool, try func() (T, err
 			return result, err
 		}
 	}
+}
+
+// isVerdict reports whether the broker or this side has said no.
+func isVerdict(err error) bool {
+	_, refused := errors.AsType[*oauth.Error](err)
+	_, judged := errors.AsType[*protocol.Error](err)
+	return refused || judged
 }
 
 // verify takes a certificate for the host from a CA of the system, or a broker's own from the pinned root.
@@ -95,18 +102,17 @@ func (l *Login) RoundTrip(req *http.Request) (*http.Response, error) {
 	return l.send(req, token)
 }
 
-// send repeats a change only if no connection was made.
+// send repeats a change only if no handshake was completed, and so no byte of it was sent.
 func (l *Login) send(req *http.Request, token string) (*http.Response, error) {
 	target, err := url.Parse(l.URL + req.URL.RequestURI())
 	if err != nil {
 		return nil, err
 	}
-	safe := func(err error) bool {
-		failed, ok := errors.AsType[*net.OpError](err)
-		return req.Method == http.MethodGet || ok && failed.Op == "dial"
-	}
+	var connected atomic.Bool
+	ctx := httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
+	safe := func(error) bool { return req.Method == http.MethodGet || !connected.Load() }
 	resp, err := Retry(req.Context(), safe, func() (_ *http.Response, err error) {
-		out := req.Clone(req.Context())
+		out := req.Clone(ctx)
 		out.URL, out.Host = target, ""
 		if out.Header.Set("Authorization", "Bearer "+token); req.GetBody != nil {
 			if out.Body, err = req.GetBody(); err != nil {
@@ -115,11 +121,20 @@ func (l *Login) send(req *http.Request, token string) (*http.Response, error) {
 		}
 		return l.Client().Transport.RoundTrip(out)
 	})
-	if err != nil && !safe(err) && protocol.AsError(err).Code == protocol.Internal {
+	if err != nil && !safe(err) {
 		return nil, protocol.Errorf(protocol.OutcomeUnknown, "the connection to %s broke: %v", l.URL, err).WithHint("the change may have been made; check before you repeat it")
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot reach %s: %w", l.URL, err)
+		return nil, l.Explain(err)
 	}
 	return resp, nil
+}
+
+// Explain gives a fault of the network a hint, and leaves any other error as it is.
+func (l *Login) Explain(err error) error {
+	if isVerdict(err) {
+		return err
+	}
+	return protocol.Errorf(protocol.BrokerUnreachable, "cannot reach %s: %v", l.URL, err).
+		WithHint("check that the broker runs, and that the URL has its TCP port, which is %s by default", protocol.DefaultPort)
 }
