@@ -31,7 +31,12 @@ type Admission struct {
 	By       audit.Subject `cbor:"5,keyasint"`
 	Platform string        `cbor:"6,keyasint,omitempty"`
 	Model    string        `cbor:"7,keyasint,omitempty"`
+	// Used leaves it good only for a retry, so that it cannot undo a revocation or an enrolment that came since.
+	Used bool `cbor:"8,keyasint,omitempty"`
 }
+
+// ErrAdmissionUsed refuses what is no retry.
+var ErrAdmissionUsed = protocol.Errorf(protocol.InvalidToken, "the invite or approval was used already").WithHint("ask for a new one")
 
 func (a Admission) String() string {
 	text := fmt.Sprintf(", with the roles %q", a.Roles)
@@ -107,7 +112,9 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 	switch own, rival := tx.byKey[firstKey(terms.Name, keyHash)], tx.rival(terms.Name, keyHash, tx.now); {
 	case own != nil && own.Revoked:
 		return nil, errRevoked()
-	case rival != nil && (rival.ID != terms.Replaces || rival.Admission == terms.ID):
+	case terms.Used && (own == nil || own.Admission != terms.ID):
+		return nil, ErrAdmissionUsed
+	case rival != nil && rival.ID != terms.Replaces:
 		return nil, errNameHeld(rival).WithHint("ask an admin to approve this machine in its place")
 	case rival != nil:
 		m = new(*rival)
@@ -148,13 +155,13 @@ func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, r
 
 // redeem spends an invite. The machine takes the invite's name, whatever it has asked for.
 func (r *Registry) redeem(tx *txn, token *Token, key *ecdsa.PublicKey, remote string) (*x509.Certificate, error) {
-	keyHash := pki.KeyHash(key)
-	if token.UsedBy == "" {
+	keyHash, terms := pki.KeyHash(key), *token.Invite
+	if terms.Used = token.UsedBy != ""; !terms.Used {
 		used := *token
 		used.UsedBy, used.ExpiresAt = keyHash, tx.now.Add(retryWindow)
 		put(tx, tokenPrefix+token.ID, used)
-	} else if own := tx.byKey[firstKey(token.Invite.Name, keyHash)]; token.UsedBy != keyHash || own == nil {
+	} else if token.UsedBy != keyHash {
 		return nil, protocol.Errorf(protocol.InvalidToken, "the invite's token was used by another machine").WithHint("ask for a new invite")
 	}
-	return r.enrol(tx, *token.Invite, key, remote)
+	return r.enrol(tx, terms, key, remote)
 }

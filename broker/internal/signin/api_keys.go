@@ -98,7 +98,7 @@ func (s *Service) CreateAPIKey(ctx context.Context, actor registry.Actor, order 
 		}
 		e.record = apiKey{order.Name, order.Roles, newEpoch(), actor.Subject.Name, time.Now()}
 		e.audit(actor.Subject, MsgCreateAPIKey, "%s, with the roles %q", order.Name, order.Roles)
-		return s.mayGrant(actor, nil, order.Roles)
+		return s.mayAssign(actor, nil, order.Roles)
 	})
 	return key.describe(id), err
 }

@@ -91,7 +91,7 @@ func (s *Service) SetBreakGlass(ctx context.Context, actor registry.Actor, name 
 		e.record = user{ID: id, Issuer: breakGlass, Name: name, Epoch: newEpoch(), Roles: roles, Assigned: true, Password: hash, SignedInAt: e.record.SignedInAt}
 		e.also = []store.Change{{Key: lockoutPrefix + id}}
 		e.audit(actor.Subject, MsgSetBreakGlass, "%s, with the roles %q", name, roles)
-		return s.mayGrant(actor, nil, roles)
+		return s.mayAssign(actor, nil, roles)
 	})
 	return s.describe(u), err
 }

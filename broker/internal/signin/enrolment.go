@@ -124,7 +124,8 @@ func (s *Service) Register(ctx context.Context, v Visitor, code string, csr []by
 	}
 	id, secret, _ := strings.Cut(code, ".")
 	key := admissionPrefix + protocol.Clip(id, protocol.MaxNameLength)
-	held, err := change(ctx, s, key, func(e *edit[admission]) error {
+	var terms registry.Admission
+	_, err := change(ctx, s, key, func(e *edit[admission]) error {
 		a := &e.record
 		if !a.Code.matches(secret) || !a.live() || time.Now().After(a.CodeEndsAt) {
 			return refusal("it is wrong, used or expired")
@@ -132,16 +133,21 @@ func (s *Service) Register(ctx context.Context, v Visitor, code string, csr []by
 		if shown, err := pki.CheckCSR(csr, a.Machine.Name); err != nil || pki.KeyHash(shown) != a.Machine.KeyHash {
 			return refusal("the CSR is not for the name and key of " + a.Machine.Name + " that were approved")
 		}
-		a.Code = digest{}
+		terms = a.Terms
+		a.Code, a.Terms.Used = digest{}, true
 		return nil
 	})
 	if err != nil {
 		return nil, s.conceal(err, v, "registration code", errBadRegistration)
 	}
-	cert, err := s.Registry.Enrol(ctx, held.Terms, csr, v.Address)
+	ctx = context.WithoutCancel(ctx) // a machine that hangs up now must find its record when it tries again
+	cert, err := s.Registry.Enrol(ctx, terms, csr, v.Address)
 	if refused, ok := errors.AsType[*protocol.Error](err); ok && refused.Code != protocol.BrokerUnreachable {
-		s.Audit.Refuse(v.subject(), "registration code", audit.Subject{Name: held.Machine.Name}, err)
+		s.Audit.Refuse(v.subject(), "registration code", audit.Subject{Name: terms.Name}, err)
 		_, _ = s.Store.Commit(ctx, nil, []store.Change{{Key: key}}) // so that a new code can be approved on other terms
+		if refused == registry.ErrAdmissionUsed {
+			return nil, oauth.Expired.With(refused.Message) // which makes a sidecar show a fresh code
+		}
 		return nil, oauth.Denied.With(refused.Message)
 	}
 	return cert, err

@@ -1,6 +1,7 @@
 package signin
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -135,7 +136,7 @@ func (s *Service) Poll(ctx context.Context, v Visitor, deviceCode, style string)
 
 // withCode changes the open grant that an operator has typed the code of. Each wrong one counts as a guess.
 func (s *Service) withCode(ctx context.Context, actor audit.Subject, typed string, forMachine bool, decide func(e *edit[grant], code string) error) error {
-	refund, err := s.guesses.take(actor.ID + actor.Name)
+	refund, err := s.guesses.take(cmp.Or(actor.ID, actor.Name))
 	if err != nil {
 		return err
 	}

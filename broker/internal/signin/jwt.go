@@ -21,6 +21,7 @@ const (
 type accessClaims struct {
 	jwt.RegisteredClaims
 	Login    string `json:"sid,omitempty"`
+	Rotation int    `json:"rotation,omitempty"` // of the login's refresh token
 	KeyEpoch string `json:"key_epoch,omitempty"`
 }
 
@@ -74,6 +75,9 @@ func (s *Service) bearer(ctx context.Context, text string) (Principal, error) {
 	}
 	if err != nil {
 		return Principal{}, err
+	}
+	if !held.Refresh.Arrived {
+		_ = s.noteArrival(ctx, claims) // a full disk must not shut operators out, and the next request tries again
 	}
 	u, err := s.userOf(ctx, held)
 	return s.principal(u), err

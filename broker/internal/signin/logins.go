@@ -30,6 +30,9 @@ type refresh struct {
 	Previous  digest    `cbor:"3,keyasint"`
 	Salt      [32]byte  `cbor:"4,keyasint"`
 	RotatedAt time.Time `cbor:"5,keyasint"`
+	Rotations int       `cbor:"6,keyasint"`
+	// Arrived is set once a JWT from the last rotation is used, which shows that its reply was not lost.
+	Arrived bool `cbor:"7,keyasint,omitempty"`
 }
 
 // after derives a token from the one before, so that a repeat can be given the same without its being stored.
@@ -42,7 +45,20 @@ func (r *refresh) rotate(id, before string) string {
 	rand.Read(r.Salt[:])
 	next := r.after(id, before)
 	r.Current, r.Previous, r.RotatedAt = digestOf(next), digestOf(before), time.Now()
+	r.Rotations, r.Arrived = r.Rotations+1, false
 	return next
+}
+
+// noteArrival writes once for each refresh.
+func (s *Service) noteArrival(ctx context.Context, claims accessClaims) error {
+	_, err := change(ctx, s, sessionPrefix+claims.Login, func(e *edit[session]) error {
+		r := e.record.Refresh
+		if e.keep = r == nil || r.Arrived || r.Rotations != claims.Rotation; !e.keep {
+			r.Arrived = true
+		}
+		return nil
+	})
+	return err
 }
 
 func (s *Service) startLogin(ctx context.Context, v Visitor, userID, epoch string) (oauth.Token, error) {
@@ -62,7 +78,7 @@ func (s *Service) startLogin(ctx context.Context, v Visitor, userID, epoch strin
 	if err != nil {
 		return oauth.Token{}, err
 	}
-	return s.issue(ctx, accessClaims{Login: id}, userID, first)
+	return s.issue(ctx, accessClaims{Login: id, Rotation: held.Refresh.Rotations}, userID, first)
 }
 
 // withLogin changes the login that a genuine token, current or old, belongs to.
@@ -85,15 +101,15 @@ func (s *Service) withLogin(ctx context.Context, v Visitor, token string, decide
 	return parts[1], held, s.conceal(err, v, actionRefresh, errNoLogin)
 }
 
-// Refresh gives the next token. The one before works until that is used, since its reply may have been lost; any
-// older one shows that two parties have the login, and ends it.
+// Refresh gives the next token. The one before works while its reply may have been lost; any other use of an old one
+// shows that two parties have the login, and ends it.
 func (s *Service) Refresh(ctx context.Context, v Visitor, token string) (oauth.Token, error) {
 	var next string
 	id, held, err := s.withLogin(ctx, v, token, func(e *edit[session], id string, who audit.Subject) {
 		switch r := e.record.Refresh; {
 		case r.Previous.matches(token) && time.Since(r.RotatedAt) < repeatGrace:
 			next, e.keep = r.after(id, token), true
-		case r.Current.matches(token) || r.Previous.matches(token):
+		case r.Current.matches(token) || r.Previous.matches(token) && !r.Arrived:
 			next, e.record.SeenAt = r.rotate(id, token), time.Now()
 		default:
 			next, e.remove = "", true
@@ -106,7 +122,7 @@ func (s *Service) Refresh(ctx context.Context, v Visitor, token string) (oauth.T
 	if err != nil {
 		return oauth.Token{}, err
 	}
-	return s.issue(ctx, accessClaims{Login: id}, held.UserID, next)
+	return s.issue(ctx, accessClaims{Login: id, Rotation: held.Refresh.Rotations}, held.UserID, next)
 }
 
 // Logout ends the login of a refresh token.

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -177,7 +178,7 @@ func (p *provider) redeem(ctx context.Context, pre preLogin, code string) (u use
 	either := func(name string) string { return cmp.Or(shown.text(name), more.text(name)) }
 	u = user{ID: userID(p.Issuer, token.Subject), Name: cmp.Or(either("name"), either("preferred_username"), either("sub")), Email: either("email")}
 	for _, group := range groups { // only those that mean something here are kept, so their number is bounded
-		if p.Roles[group] != nil && len(u.Groups) < len(p.Roles) {
+		if p.Roles[group] != nil && !slices.Contains(u.Groups, group) {
 			u.Groups = append(u.Groups, group)
 		}
 	}

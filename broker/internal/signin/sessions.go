@@ -134,10 +134,13 @@ func (s *Service) resume(ctx context.Context, v Visitor, cookie string) (*Visit,
 		return nil, refusal("it comes from another user agent")
 	}
 	u, err := s.userOf(ctx, held)
+	if err != nil {
+		return nil, err
+	}
 	if visit.Principal, visit.held = s.principal(u), held; key.ID != current.ID {
 		visit.Cookie = cookieFor(visit.ID, current)
 	}
-	return visit, err
+	return visit, nil
 }
 
 func (v *Visit) change(ctx context.Context, decide func(*edit[session])) (err error) {

@@ -35,7 +35,7 @@ const (
 )
 
 // SecretPrefixes start the records that must be encrypted.
-var SecretPrefixes = []string{userPrefix, preLoginPrefix}
+var SecretPrefixes = []string{userPrefix, sessionPrefix, preLoginPrefix}
 
 // Times are the settings of how long things last.
 type Times struct {

@@ -135,14 +135,18 @@ func (s *Service) changeUser(ctx context.Context, reference string, decide func(
 	return s.describe(u), err
 }
 
-// mayGrant checks the roles that someone gains.
-func (s *Service) mayGrant(actor registry.Actor, before, after []string) error {
-	roles := s.Registry.Roles()
-	added := slices.DeleteFunc(slices.Clone(after), func(role string) bool { return slices.Contains(before, role) })
-	if err := roles.CheckDefined(after); err != nil {
+// mayAssign checks roles that an actor has named.
+func (s *Service) mayAssign(actor registry.Actor, before, after []string) error {
+	if err := s.Registry.Roles().CheckDefined(after); err != nil {
 		return err
 	}
-	return roles.MayGrant(actor.Party, added)
+	return s.mayGrant(actor, before, after)
+}
+
+// mayGrant checks the roles that someone gains. Those that groups give may be undefined, and then carry no right.
+func (s *Service) mayGrant(actor registry.Actor, before, after []string) error {
+	added := slices.DeleteFunc(slices.Clone(after), func(role string) bool { return slices.Contains(before, role) })
+	return s.Registry.Roles().MayGrant(actor.Party, added)
 }
 
 // SetUserRoles also lets a revoked operator back in. With nil, the groups decide again.
@@ -152,9 +156,9 @@ func (s *Service) SetUserRoles(ctx context.Context, actor registry.Actor, refere
 		u.Roles, u.Assigned, u.Revoked = roles, roles != nil, false
 		e.audit(actor.Subject, MsgSetUserRoles, "%s has the roles %q", s.principal(*u).Name, s.roles(*u))
 		if roles == nil {
-			roles = s.roles(*u)
+			return s.mayGrant(actor, before, s.roles(*u))
 		}
-		return s.mayGrant(actor, before, roles)
+		return s.mayAssign(actor, before, roles)
 	})
 }
 

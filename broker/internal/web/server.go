@@ -77,7 +77,10 @@ func (s *Server) Run(ctx context.Context) error {
 	mux.Handle("/", s.Console)
 	return host.ServeHTTP(ctx, s, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		control, header := http.NewResponseController(w), w.Header()
-		_ = errors.Join(control.SetReadDeadline(time.Now().Add(readPatience)), control.SetWriteDeadline(time.Now().Add(writePatience)))
+		_ = control.SetWriteDeadline(time.Now().Add(writePatience))
+		if req.ContentLength != 0 { // with no body to end it, the deadline would cancel a slow answer, such as a backup
+			_ = control.SetReadDeadline(time.Now().Add(readPatience))
+		}
 		header.Set("Content-Security-Policy", policy)
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("X-Frame-Options", "DENY")

@@ -45,13 +45,21 @@ func (s Site) Visitor(req *http.Request) signin.Visitor {
 	remote, _ := netip.ParseAddrPort(req.RemoteAddr)
 	ip, hops := remote.Addr().Unmap().WithZone(""), strings.Split(strings.Join(req.Header.Values("X-Forwarded-For"), ","), ",")
 	for i := len(hops) - 1; i >= 0 && s.trusts(ip); i-- {
-		hop, err := netip.ParseAddr(strings.TrimSpace(hops[i]))
+		hop, err := parseHop(strings.TrimSpace(hops[i]))
 		if err != nil {
 			break
 		}
 		ip = hop.Unmap().WithZone("")
 	}
 	return signin.Visitor{Address: ip.String(), UserAgent: req.UserAgent()}
+}
+
+// parseHop drops the port that some proxies add.
+func parseHop(text string) (netip.Addr, error) {
+	if withPort, err := netip.ParseAddrPort(text); err == nil {
+		return withPort.Addr(), nil
+	}
+	return netip.ParseAddr(text)
 }
 
 // Cookie also reports one that net/http would drop as malformed, with an empty value.
