@@ -163,3 +163,18 @@ func TestAUsedInviteBringsNoRolesBack(t *testing.T) {
 		equal(r, "the ID after a retry", r.connect(next.redeem(invite)).ID, id)
 	})
 }
+
+func TestAWaitingRecordMergesIntoTheOneThatItReplaces(t *testing.T) {
+	run(t, func(r *rig) {
+		old, next := r.host(), r.host()
+		cert, err := old.redeem(r.invite(false))
+		first := r.connect(cert, err)
+		_, token, err := r.Registry.CreateToken(r.ctx, hub, "")
+		r.must(err)
+		waiting := r.connect(next.redeem(token.ID))
+		equal(r, "the ID", r.connect(next.register(next.approved(replacing))).ID, first.ID)
+		equal(r, "the ID after a retry", r.connect(next.retry()).ID, first.ID)
+		equal(r, "the other record is removed", r.Registry.Machine(waiting.ID).Removed, true)
+		r.expect(r.Registry.Admit(r.ctx, first, cert, "192.0.2.1:1"), protocol.Revoked)
+	})
+}
