@@ -35,7 +35,7 @@ func TestAwaitEndsInATokenOrAClearStop(t *testing.T) {
 	for name, c := range map[string]struct {
 		answers answers
 		want    error
-		seconds time.Duration
+		seconds int
 	}{
 		"approved":          {answers{refusal(oauth.Pending), token}, nil, 4},
 		"slowed down":       {answers{refusal(oauth.SlowDown), token}, nil, 9},
@@ -47,7 +47,7 @@ func TestAwaitEndsInATokenOrAClearStop(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			start, client := time.Now(), oauth.Client{URL: "https://hub.invalid", Transport: &c.answers}
 			_, err := client.Await(t.Context(), oauth.Device{Interval: 2, ExpiresIn: 600}, func(error) {})
-			if took := time.Since(start); !errors.Is(err, c.want) || took != c.seconds*time.Second {
+			if took := time.Since(start); !errors.Is(err, c.want) || oauth.Seconds(took) != c.seconds {
 				t.Errorf("%s: got %v after %v", name, err, took)
 			}
 		})

@@ -87,7 +87,7 @@ func (r *rig) audited(text string) (count int) {
 	r.must(err)
 	for _, event := range events {
 		if strings.Contains(event.Detail, text) {
-			count += max(int(event.Count), 1)
+			count += max(event.Count, 1)
 		}
 	}
 	return count

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -27,10 +28,10 @@ func TestOnlyASlowBodyRunsOutOfPatience(t *testing.T) {
 				}
 			})})
 			ctx, stop := context.WithCancel(t.Context())
-			done := make(chan error)
-			go func() { done <- s.Run(ctx) }()
+			var running sync.WaitGroup
+			running.Go(func() { _ = s.Run(ctx) })
 			near, far := net.Pipe()
-			defer func() { _ = near.Close(); stop(); <-done }()
+			defer func() { _ = near.Close(); stop(); running.Wait() }()
 			s.conns <- far
 			_, _ = io.WriteString(near, request)
 			resp, err := http.ReadResponse(bufio.NewReader(near), nil)
