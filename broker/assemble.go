@@ -1,18 +1,21 @@
 package broker
 
 import (
+	"context"
 	"crypto/ed25519"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/cluster"
 	"github.com/qmesh/qmesh/broker/internal/console"
 	"github.com/qmesh/qmesh/broker/internal/gateway"
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/signin"
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/broker/internal/web"
 	"github.com/qmesh/qmesh/protocol"
@@ -28,6 +31,23 @@ type foundations struct {
 	site     web.Site
 	receipts ed25519.PrivateKey
 	escrow   keyring.Private
+
+	// For one of several brokers.
+	etcd       *store.Etcd
+	advertised string
+}
+
+// The audit log may take a quarter of storage_quota, and always this much.
+const (
+	auditShare      = 4
+	leastAuditQuota = 16 << 20
+)
+
+// clusterHooks are where the parts tell other brokers, or ask about etcd. A single broker has none.
+type clusterHooks struct {
+	settle    func(context.Context, int64)
+	announce  func(router.Whereabouts)
+	checkRoom func() error
 }
 
 // assemble builds the parts: those that keep records and carry calls, the admin API over them, and the doors.
@@ -35,21 +55,33 @@ func (b *Broker) assemble(f foundations) {
 	config, logger, pin := b.config, b.options.Logger, pki.Pin(f.ca.Roots()[0])
 	b.metrics = metrics.New(b.options.Version, b.gauges)
 	b.audit = audit.New(b.store, logger)
-	b.audit.Refused = b.metrics.Denied
+	b.audit.Refused, b.audit.Quota = b.metrics.Denied, max(int64(config.StorageQuota)/auditShare, leastAuditQuota)
+	own := &authority.Certificate{CA: f.ca, Hosts: config.hosts(f.public)}
+	var hooks clusterHooks
+	if f.etcd != nil {
+		b.cluster = cluster.New(cluster.Config{
+			Etcd: f.etcd, Certificate: own, Logger: logger, Address: f.advertised, Version: b.options.Version,
+			MaxFrame: int(config.MaxMessageSize), MaxStale: time.Duration(config.Cluster.MaxStale), EtcdQuota: int64(config.Cluster.Etcd.Quota),
+		})
+		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce, b.cluster.CheckRoom}
+	}
 	b.registry = registry.New(registry.Config{
-		Store: b.store, Audit: b.audit, Authority: f.ca,
+		Store: b.store, Audit: b.audit, Authority: f.ca, Settle: hooks.settle,
 		CertLifetime:      time.Duration(config.CertLifetime),
 		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
 		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
 	})
 	b.router = router.New(router.Config{
-		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics,
+		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics, Announce: hooks.announce,
 		RequestTimeout: time.Duration(config.RequestTimeout), MaxFrame: int(config.MaxMessageSize), MaxUnapproved: int(config.MaxUnapprovedMessageSize),
 	})
+	if b.cluster != nil {
+		b.cluster.Registry, b.cluster.Router = b.registry, b.router
+	}
 	b.vault = vault.New(vault.Config{
 		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: f.ca.Roots(), ReceiptKey: f.receipts, Escrow: f.escrow,
 		Online:   func(member string) bool { _, online := b.router.LinkOf(pki.MachineOf(member)); return online },
-		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
+		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota), CheckStore: hooks.checkRoom,
 	})
 	b.signIn = signin.New(signin.Config{
 		Store: b.store, Registry: b.registry, Audit: b.audit, Times: config.Web.times(), Pin: pin,
@@ -59,13 +91,13 @@ func (b *Broker) assemble(f foundations) {
 		Registry: b.registry, Router: b.router, Vault: b.vault, SignIn: b.signIn, Metrics: b.metrics, Audit: b.audit, Store: b.store,
 		SpoolFolder: config.StateDir, MasterKeyFile: config.masterKeyFile(), Join: protocol.Join{Broker: f.public, Pin: pin},
 		CertLifetime: time.Duration(config.CertLifetime), CAExpiresAt: f.ca.Roots()[0].NotAfter, Health: b.health,
+		Address: f.advertised, Brokers: b.brokers,
 	})
-	b.openDoors(f)
+	b.openDoors(f, own)
 }
 
-func (b *Broker) openDoors(f foundations) {
+func (b *Broker) openDoors(f foundations, own *authority.Certificate) {
 	config, logger := b.config, b.options.Logger
-	own := &authority.Certificate{CA: f.ca, Hosts: config.hosts(f.public)}
 	b.web = web.New(web.Config{
 		Site: f.site, Admin: b.admin, SignIn: b.signIn, Logger: logger, Own: own,
 		Console: console.New(console.Config{Site: f.site, Admin: b.admin, SignIn: b.signIn, Logger: logger, Version: b.options.Version}),
@@ -75,17 +107,18 @@ func (b *Broker) openDoors(f foundations) {
 	}
 	b.gateway = gateway.New(gateway.Config{
 		Registry: b.registry, Router: b.router, Admin: b.admin, Vault: b.vault, Audit: b.audit, Logger: logger, Metrics: b.metrics,
-		Certificate: own, WebTLS: b.web.TLS,
+		Cluster: b.cluster, Certificate: own, WebTLS: b.web.TLS,
 		Terms: protocol.Welcome{
 			Build:          protocol.ThisBuild(b.options.Version),
-			Keepalive:      time.Duration(config.Keepalive),
+			Keepalive:      config.keepalive(),
 			RequestTimeout: time.Duration(config.RequestTimeout),
 			MaxFrame:       int(config.MaxMessageSize),
 			MaxUnapproved:  int(config.MaxUnapprovedMessageSize),
+			Clustered:      b.cluster != nil,
 		},
 	})
 	b.listener = &link.Listener{
 		UDP: b.options.Sockets.UDP, TCP: b.options.Sockets.TCP, TLS: b.gateway.TLS(), Web: b.web.Take,
-		Keepalive: time.Duration(config.Keepalive), Refused: b.gateway.Refused,
+		Keepalive: config.keepalive(), Refused: b.gateway.Refused,
 	}
 }

@@ -6,9 +6,11 @@ import (
 	"context"
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -16,6 +18,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/cluster"
 	"github.com/qmesh/qmesh/broker/internal/gateway"
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
@@ -47,6 +50,7 @@ type Broker struct {
 	options Options
 	passed  Sockets // those that are not the broker's to close, unless it has run
 	first   bool    // this is the store's first start
+	started time.Time
 	ready   chan struct{}
 
 	store    store.Store
@@ -56,6 +60,7 @@ type Broker struct {
 	router   *router.Router
 	vault    *vault.Vault
 	admin    *admin.Service
+	cluster  *cluster.Cluster // nil for a single broker
 	signIn   *signin.Service
 	web      *web.Server
 	gateway  *gateway.Gateway
@@ -67,7 +72,7 @@ type Broker struct {
 // New opens the store and the sockets. Run must follow, and releases them.
 func New(ctx context.Context, config Config, options Options) (*Broker, error) {
 	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
-	b := &Broker{config: config, options: options, passed: options.Sockets, ready: make(chan struct{})}
+	b := &Broker{config: config, options: options, passed: options.Sockets, started: time.Now(), ready: make(chan struct{})}
 	if err := b.open(ctx); err != nil {
 		return nil, errors.Join(err, b.close())
 	}
@@ -78,13 +83,8 @@ func (b *Broker) open(ctx context.Context) error {
 	if err := b.config.Validate(); err != nil {
 		return err
 	}
-	path := filepath.Join(b.config.StateDir, storeFile)
-	bolt, err := store.OpenBolt(path)
+	etcd, err := b.openStore(ctx)
 	if err != nil {
-		return err
-	}
-	b.store = bolt
-	if err := store.CheckFormat(ctx, b.store, path); err != nil {
 		return err
 	}
 	unlocked, master, err := b.config.unlock(ctx, b.store, true)
@@ -115,9 +115,45 @@ func (b *Broker) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b.assemble(foundations{ca, public, site.site, ed25519.NewKeyFromSeed(receipts[:]), keyring.Private{Receive: master.Derive("escrow")}})
-	b.listener.ResetKey, b.first, err = authority.Seed(ctx, b.store, "reset")
+	f := foundations{ca: ca, public: public, site: site.site, receipts: ed25519.NewKeyFromSeed(receipts[:]), escrow: keyring.Private{Receive: master.Derive("escrow")}}
+	if f.etcd = etcd; etcd != nil {
+		if f.advertised, err = b.config.Cluster.advertised(b.Addr()); err != nil {
+			return err
+		}
+	}
+	b.assemble(f)
+	resets, first, err := authority.Seed(ctx, b.store, "reset")
+	// Each broker has its own, or any could be made to reset another's connections (RFC 9000, section 21.11).
+	b.listener.ResetKey, b.first = authority.MasterKey(resets).Derive("resets of "+f.advertised), first
 	return err
+}
+
+// openStore also returns the store as etcd, if it is that.
+func (b *Broker) openStore(ctx context.Context) (*store.Etcd, error) {
+	if !b.config.clustered() {
+		path := filepath.Join(b.config.StateDir, storeFile)
+		bolt, err := store.OpenBolt(path)
+		if err != nil {
+			return nil, err
+		}
+		b.store = bolt
+		return nil, store.CheckFormat(ctx, bolt, path)
+	}
+	if err := os.MkdirAll(b.config.StateDir, 0o700); err != nil { // for backups on their way out
+		return nil, err
+	}
+	etcd, err := b.config.Cluster.Etcd.open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	b.store = etcd
+	// Starting a new mesh beside an old one's file would lock all its machines out.
+	if records, err := etcd.Count(ctx, ""); err == nil && records == 0 {
+		if _, err := os.Stat(filepath.Join(b.config.StateDir, storeFile)); err == nil {
+			return nil, fmt.Errorf("etcd is empty, and %s holds a mesh: restore its backup into etcd, or move %s away to start a new one", b.config.StateDir, storeFile)
+		}
+	}
+	return etcd, store.CheckFormat(ctx, etcd, b.config.Cluster.Etcd.Prefix+" in etcd")
 }
 
 func (b *Broker) loadCA(ctx context.Context) (ca *pki.Authority, err error) {

@@ -49,7 +49,8 @@ type Config struct {
 	CAKeyFile     string `config:"ca_key_file"`
 	MasterKeyFile string `config:"master_key_file"`
 
-	Web Web `config:"web"`
+	Web     Web     `config:"web"`
+	Cluster Cluster `config:"cluster"`
 
 	LogQuota     protocol.Size `config:"log_quota"`
 	StorageQuota protocol.Size `config:"storage_quota"`
@@ -90,6 +91,7 @@ func DefaultConfig() Config {
 		MaxMessageSize:           10 << 20,
 		MaxUnapprovedMessageSize: 10 << 10,
 		Web:                      defaultWeb(),
+		Cluster:                  defaultCluster(),
 		LogQuota:                 256 << 20,
 		StorageQuota:             1 << 30,
 	}
@@ -144,6 +146,7 @@ func (c Config) Validate() error {
 		_, err := authority.ReadCA(c.CACertFile, c.CAKeyFile)
 		faults = append(faults, err)
 	}
+	c.checkCluster(check)
 	_, err = c.Web.parse(net.JoinHostPort("localhost", protocol.DefaultPort))
 	return errors.Join(append(faults, err)...)
 }

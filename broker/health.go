@@ -3,8 +3,10 @@ package broker
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/metrics"
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 )
 
@@ -29,6 +31,9 @@ func (b *Broker) gauges() metrics.Gauges {
 		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
 	}
 	gauges.StoredBytes, gauges.PendingWraps = b.vault.Usage()
+	if b.cluster != nil {
+		gauges.Peers, gauges.Staleness = b.cluster.Peers(), b.cluster.Staleness()
+	}
 	if own, err := b.gateway.Certificate.Get(); err == nil {
 		gauges.BrokerExpiry = own.Leaf.NotAfter
 	}
@@ -36,3 +41,13 @@ func (b *Broker) gauges() metrics.Gauges {
 }
 
 func (b *Broker) health() error { return b.router.Health() }
+
+func (b *Broker) brokers(ctx context.Context) []localapi.Broker {
+	if b.cluster != nil {
+		return b.cluster.Brokers(ctx)
+	}
+	return []localapi.Broker{{
+		Address: b.admin.Join.Broker, State: localapi.BrokerServing, Machines: b.router.Online(), Version: b.options.Version,
+		StartedAt: b.started.UTC().Truncate(time.Second), Self: true,
+	}}
+}

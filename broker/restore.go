@@ -29,7 +29,7 @@ type Restored struct {
 	Replaced string
 }
 
-// Restore makes a backup the state of a broker that is stopped. It builds the new state beside the old, so a backup
+// Restore makes a backup the state of a broker, or of a whole cluster, that is stopped. It builds the new state beside the old, so a backup
 // that is refused changes nothing. Without overwrite, existing state gives an error that matches fs.ErrExist.
 func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool) (done Restored, err error) {
 	path := filepath.Join(config.StateDir, storeFile)
@@ -45,6 +45,11 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 	if done.Taken, err = build(ctx, config, draft, from); err != nil {
 		return done, err
 	}
+	aside := path + ".replaced-" + time.Now().UTC().Format("20060102T150405.000")
+	if config.clustered() {
+		done.Replaced, err = installInEtcd(ctx, config.Cluster.Etcd, draft, aside+".backup", overwrite)
+		return done, err
+	}
 	release, err := host.LockDatabase(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -55,7 +60,7 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 		return done, fmt.Errorf("%s: %w", path, fs.ErrExist)
 	default:
 		defer release()
-		done.Replaced = path + ".replaced-" + time.Now().UTC().Format("20060102T150405.000")
+		done.Replaced = aside
 		if err := os.Link(path, done.Replaced); err != nil {
 			return done, err
 		}

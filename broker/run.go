@@ -62,6 +62,13 @@ func (b *Broker) serve(ctx context.Context) error {
 	defer closeLinks()
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return b.listener.Serve(ctx, func(conn *link.Conn) { b.gateway.Serve(links, conn) }) })
+	if b.cluster != nil {
+		g.Go(func() error { return b.cluster.Run(links) })
+		select {
+		case <-b.cluster.Joined():
+		case <-ctx.Done():
+		}
+	}
 	g.Go(func() error {
 		return host.ServeHTTP(links, b.options.Sockets.Admin, http.HandlerFunc(b.admin.ServeSocket))
 	})
@@ -77,10 +84,23 @@ func (b *Broker) serve(ctx context.Context) error {
 	b.options.Logger.Info("stopping: calls in flight may finish", "grace", b.config.ShutdownGrace.String())
 	grace, cancel := context.WithTimeout(links, time.Duration(b.config.ShutdownGrace))
 	defer cancel()
-	b.router.Drain(grace)
+	b.drain(grace)
 	closeLinks()
 	defer b.router.Wait()
 	return g.Wait()
+}
+
+// drain first gives a third of the grace period to sending machines to other brokers.
+func (b *Broker) drain(grace context.Context) {
+	if b.cluster == nil {
+		b.router.Drain(grace)
+		return
+	}
+	moving, cancel := context.WithTimeout(grace, max(time.Duration(b.config.ShutdownGrace)/3, time.Second))
+	defer cancel()
+	b.cluster.Evacuate(moving)
+	b.router.Drain(grace)
+	b.cluster.Leave(grace)
 }
 
 // Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A config that is not
@@ -144,19 +164,26 @@ func (b *Broker) introduce(ctx context.Context) error {
 	return err
 }
 
+// cleanUp prunes the audit log also at the start, which tells its size, and whenever it outgrows its quota.
 func (b *Broker) cleanUp(ctx context.Context) {
-	ticker := time.NewTicker(time.Duration(b.config.CleanupInterval))
-	defer ticker.Stop()
-	for {
+	prune := func() error { return b.audit.Prune(ctx, time.Now().Add(-time.Duration(b.config.AuditRetention))) }
+	due, look := time.NewTicker(time.Duration(b.config.CleanupInterval)), time.NewTicker(auditPace)
+	defer due.Stop()
+	defer look.Stop()
+	for err := prune(); ctx.Err() == nil; {
+		if err != nil {
+			b.options.Logger.Error("clean-up failed", "error", err)
+		}
 		select {
 		case <-ctx.Done():
-			return
-		case now := <-ticker.C:
-			err := errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx),
-				b.audit.Prune(ctx, now.Add(-time.Duration(b.config.AuditRetention))))
-			if err != nil && ctx.Err() == nil {
-				b.options.Logger.Error("clean-up failed", "error", err)
+		case <-due.C:
+			err = errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx), prune())
+		case <-look.C:
+			if err = nil; b.audit.Size() > b.audit.Quota/8*9 {
+				err = prune()
 			}
 		}
 	}
 }
+
+const auditPace = time.Minute

@@ -67,7 +67,7 @@
 # it a backup is of no use, so keep a copy. Empty means master.key in state_dir, which the first start makes.
 #master_key_file: ""
 
-# The most that one log may take, and that all logs and secrets may. Past either, appends are refused.
+# The most that one log may take, and that all logs and secrets may together with the audit log. Past either, appends are refused.
 #log_quota: 256MiB
 #storage_quota: 1GiB
 
@@ -115,6 +115,28 @@
 #         groups:
 #           - {name: mesh-admins, roles: [admin]}
 #  oidc:
+
+# For several brokers, which then keep their records in etcd. Give them all the same config, but for advertise.
+#cluster:
+
+# Where the other brokers reach this one, by TCP. Empty means the address of listen, or else the host's name.
+#  advertise: ""
+
+# After this long with no news from etcd, a broker closes its machines' links, since it may have missed a revocation.
+#  max_stale: 5m
+
+# The pace of heartbeats, if it is below keepalive. A machine leaves a dead broker after 2.5 times this.
+#  keepalive: 4s
+
+# The members, such as https://10.0.0.1:2379, the prefix of the keys, the CA of etcd, a client certificate for it, and
+# its --quota-backend-bytes. With endpoints, master_key_file is required.
+#  etcd:
+#    endpoints:
+#    prefix: /qmesh
+#    ca_file: ""
+#    cert_file: ""
+#    key_file: ""
+#    quota: 2GiB
 
 # The log goes to standard error, as text or json, from the level debug, info, warn or error up.
 #log_format: text

@@ -27,6 +27,34 @@ type Machine struct {
 	Cloned    bool   `json:"cloned"`
 	Version   string `json:"version,omitempty"`   // of its sidecar, while it is online
 	Transport string `json:"transport,omitempty"` // likewise
+	Broker    string `json:"broker,omitempty"`    // likewise, in a cluster
+}
+
+// BrokerState is how one broker sees another, or itself.
+type BrokerState string
+
+// The states.
+const (
+	BrokerServing     BrokerState = "serving"
+	BrokerDraining    BrokerState = "draining"
+	BrokerCutOff      BrokerState = "cut-off"     // it carries calls, and does not reach etcd
+	BrokerUnreachable BrokerState = "unreachable" // etcd lists it, and the answering broker has no link to it
+)
+
+// Broker is one of a mesh's.
+type Broker struct {
+	Address   string      `json:"address"`
+	State     BrokerState `json:"state"`
+	Machines  int         `json:"machines"`
+	Version   string      `json:"version"`
+	StartedAt time.Time   `json:"started_at"`
+	// Self marks the one that answers.
+	Self bool `json:"self"`
+}
+
+// BrokerList answers GET /v1/admin/brokers.
+type BrokerList struct {
+	Brokers []Broker `json:"brokers"`
 }
 
 // MachineList is one page of machines. Like every list, it has a Next to pass as "after" if more follow.

@@ -39,6 +39,10 @@ const (
 	SignalDrained
 	// SignalClose carries the reason for closing, on a transport that has no place for one.
 	SignalClose
+	// SignalStaying answers MsgMove: the sidecar has found no other broker.
+	SignalStaying
+	// SignalForwarded marks a request between two brokers that has already passed between two others.
+	SignalForwarded
 )
 
 // Message is one frame. Its ID is chosen by the side that made the request, so IDs of the two directions overlap.

@@ -8,6 +8,7 @@ const (
 	MsgResolve       = "resolve"        // Resolve, Routes
 	MsgDiscover      = "discover"       // Discover, []Offer
 	MsgRoutesChanged = "routes-changed" // RoutesChanged, from the broker
+	MsgMove          = "move"           // Move, from the broker
 	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
 )
 
@@ -64,6 +65,14 @@ type Welcome struct {
 	RequestTimeout time.Duration `cbor:"6,keyasint"`
 	MaxFrame       int           `cbor:"7,keyasint"`
 	MaxUnapproved  int           `cbor:"8,keyasint"`
+	Clustered      bool          `cbor:"9,keyasint,omitempty"` // the broker is one of several
+}
+
+// Move asks a sidecar to link to another broker, at a random moment within a span.
+type Move struct {
+	Within time.Duration `cbor:"1,keyasint,omitempty"`
+	// Leaving says that this broker takes no link, so its own address is worth a try: a balancer may stand there.
+	Leaving bool `cbor:"2,keyasint,omitempty"`
 }
 
 // Resolve asks which devices may serve a call. Without a Role, the broker finds the first that the machine may use.

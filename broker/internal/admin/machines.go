@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -106,6 +107,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 	}
 	if link, online := s.Router.LinkOf(m.ID); online {
 		described.Online, described.RemoteIP, described.Transport, described.Version = true, link.Remote, link.Transport, link.Version
+		described.Broker = cmp.Or(link.Broker, s.Address)
 	}
 	return described
 }

@@ -33,7 +33,7 @@ func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 }
 
 func (s *Service) overview(x *exchange) error {
-	overview := localapi.Overview{Online: s.Router.Online(), Calls: s.Metrics.Minutes(), CAExpiresAt: s.CAExpiresAt.UTC()}
+	overview := localapi.Overview{Online: s.Router.OnlineAnywhere(), Calls: s.Metrics.Minutes(), CAExpiresAt: s.CAExpiresAt.UTC()}
 	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned}
 	found, now := make([][]*registry.Machine, len(lists)), time.Now()
 	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
@@ -55,4 +55,8 @@ func (s *Service) overview(x *exchange) error {
 		}
 	}
 	return reply(x, overview)
+}
+
+func (s *Service) listBrokers(x *exchange) error {
+	return reply(x, localapi.BrokerList{Brokers: s.Brokers(x.context())})
 }

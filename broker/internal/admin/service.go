@@ -4,6 +4,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -36,6 +38,9 @@ type Config struct {
 	// Join is the part of a join link that all share: the broker's address and the pin.
 	Join         protocol.Join
 	CertLifetime time.Duration
+	// Address is this broker's in a cluster, and else empty.
+	Address string
+	Brokers func(context.Context) []localapi.Broker
 	// Health returns why the broker cannot serve, or nil.
 	Health      func() error
 	CAExpiresAt time.Time
@@ -98,6 +103,7 @@ func New(config Config) *Service {
 		{"POST /v1/admin/api-keys", signin.MsgCreateAPIKey, withBody(s.createAPIKey)},
 		{"GET /v1/admin/api-keys", "admin/api-key/list", s.listAPIKeys},
 		{"DELETE /v1/admin/api-keys/{name}", signin.MsgRevokeAPIKey, deleting(s.SignIn.RevokeAPIKey)},
+		{"GET /v1/admin/brokers", "admin/broker/list", s.listBrokers},
 		{"GET /v1/admin/overview", protocol.MsgAdminList, s.overview},
 		{"GET /v1/admin/logs", "admin/log/list", s.listLogs},
 		{"DELETE /v1/admin/logs/{name}", vault.MsgRemoveLog, s.removeLog},

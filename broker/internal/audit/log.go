@@ -7,7 +7,9 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"log/slog"
+	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
@@ -59,6 +61,10 @@ type Log struct {
 	// Refused, if set before the first use, is told the code of each refusal.
 	Refused func(protocol.Code)
 
+	// Quota, likewise, bounds the log's bytes. Past it the oldest events go early.
+	Quota int64
+
+	size   atomic.Int64 // as of the last pruning, with what this broker has written since
 	store  store.Store
 	logger *slog.Logger
 	tally  tally
@@ -69,7 +75,7 @@ type Log struct {
 
 // New returns the log in a store. Run must run for counted events to reach it.
 func New(s store.Store, logger *slog.Logger) *Log {
-	return &Log{store: s, logger: logger, tally: tally{wake: make(chan struct{}, 1)}}
+	return &Log{Quota: math.MaxInt64, store: s, logger: logger, tally: tally{wake: make(chan struct{}, 1)}}
 }
 
 func timeKey(nanos int64) string {
@@ -89,7 +95,9 @@ func (l *Log) newID() string {
 func (l *Log) Change(event Event) store.Change {
 	event = event.clipped()
 	event.ID, event.Outcome, event.Count = l.newID(), OK, 1
-	return event.write()
+	change := event.write()
+	l.size.Add(int64(store.Size(change)))
+	return change
 }
 
 // Announce puts an event into the daemon's own log.

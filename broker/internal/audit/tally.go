@@ -2,6 +2,7 @@ package audit
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -111,16 +112,31 @@ func (l *Log) flush(ctx context.Context) error {
 	defer t.flushing.Unlock()
 	t.mu.Lock()
 	changes := make([]store.Change, 0, len(t.dirty))
-	for event := range t.dirty {
+	dirty := t.dirty
+	for event := range dirty {
 		changes = append(changes, event.write())
 	}
 	t.dirty = nil
 	t.mu.Unlock()
 
 	for batch := range slices.Chunk(changes, store.MaxChanges) {
-		if _, err := l.store.Commit(ctx, nil, batch); err != nil {
+		if _, err := l.store.Commit(ctx, nil, batch); errors.Is(err, protocol.BrokerUnreachable) {
+			t.putBack(dirty)
+			return nil
+		} else if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// putBack keeps events for a store that is away, as many as one window may have.
+func (t *tally) putBack(events map[*Event]struct{}) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for event := range events {
+		if len(t.dirty) < maxPerWindow {
+			t.mark(event)
+		}
+	}
 }

@@ -93,10 +93,9 @@ func readField(in io.Reader) ([]byte, error) {
 
 // Load reads a backup into an empty store, which is of no use after an error. It leaves out the records under a prefix.
 func Load(ctx context.Context, r io.Reader, s store.Store, except string) (taken time.Time, err error) {
-	var batch []store.Change
-	flush := func() error {
-		_, err := s.Commit(ctx, nil, batch)
-		if batch = nil; err != nil {
+	batch := store.Batch{Store: s}
+	explain := func(err error) error {
+		if err != nil {
 			return fmt.Errorf("%w, or the disk is full: %w", errCut, err)
 		}
 		return nil
@@ -105,13 +104,10 @@ func Load(ctx context.Context, r io.Reader, s store.Store, except string) (taken
 		if strings.HasPrefix(change.Key, except) {
 			return nil
 		}
-		if batch = append(batch, change); len(batch) == store.MaxChanges {
-			return flush()
-		}
-		return nil
+		return explain(batch.Add(ctx, change))
 	})
 	if err != nil {
 		return taken, err
 	}
-	return taken, flush()
+	return taken, explain(batch.Flush(ctx))
 }

@@ -49,6 +49,7 @@ func New(config Config) http.Handler {
 		data      = page{"data", "data", "Logs and secrets", showData}
 		operators = page{"operators", "operators", "Operators", showOperators}
 		audit     = page{"audit", "audit", "Audit log", showAudit}
+		brokers   = page{"brokers", "brokers", "Brokers", showBrokers}
 		missing   = page{"missing", "", "Not found", showMissing}
 	)
 	mux := http.NewServeMux()
@@ -85,6 +86,7 @@ func New(config Config) http.Handler {
 		{"POST /operators/sessions/{id}/revoke", operators, deleting("/v1/admin/sessions/{}", "/operators?done=ended")},
 		{"POST /operators/keys", operators, createAPIKey},
 		{"POST /operators/keys/{id}/revoke", operators, deleting("/v1/admin/api-keys/{}", "/operators?done=revoked")},
+		{"GET /brokers", brokers, nil},
 		{"GET /audit", audit, nil},
 		{"POST /logout", overview, signOut},
 		{"POST /csrf", overview, rotateCSRF},

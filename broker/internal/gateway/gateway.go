@@ -15,6 +15,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/authority"
+	"github.com/qmesh/qmesh/broker/internal/cluster"
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
@@ -29,6 +30,7 @@ type Config struct {
 	Router      *router.Router
 	Admin       *admin.Service
 	Vault       *vault.Vault
+	Cluster     *cluster.Cluster // nil for a single broker
 	Audit       *audit.Log
 	Logger      *slog.Logger
 	Metrics     *metrics.Metrics
@@ -101,9 +103,10 @@ func (g *Gateway) certificateFor(serverName string) (*tls.Certificate, error) {
 	return ca.ServerCertificate(time.Now())
 }
 
-// credential is what a client's certificate proves: a provisioning token, or else a machine.
+// credential is what a client's certificate proves: a provisioning token, another broker, or else a machine.
 type credential struct {
 	tokenID string
+	broker  bool
 	machine pki.Identity
 	leaf    *x509.Certificate
 }
@@ -121,6 +124,9 @@ func (g *Gateway) identify(state tls.ConnectionState) (credential, error) {
 			return credential{}, errors.New("the certificate names no machine")
 		}
 		return credential{machine: machine, leaf: leaf}, nil
+	}
+	if g.Cluster != nil && g.roots.VerifyBroker(leaf, now) == nil {
+		return credential{broker: true}, nil
 	}
 	token := g.Registry.TokenNamed(state.ServerName)
 	if token == nil {

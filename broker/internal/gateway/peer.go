@@ -49,6 +49,10 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 		conn.Discard()
 		return
 	}
+	if who.broker {
+		g.Cluster.Serve(conn)
+		return
+	}
 	p := &peer{Gateway: g, credential: who, conn: conn}
 	p.deadline = time.AfterFunc(helloPatience, func() { conn.Close(link.ReasonSilent, "the link was not used in time") })
 	defer p.deadline.Stop()
@@ -127,11 +131,14 @@ func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
 		welcome(protocol.StateChange{State: protocol.StateProvisioning})
 		return
 	}
-	var ousted []*link.Conn
+	if p.Cluster != nil {
+		<-p.Cluster.Joined()
+	}
 	err := p.Registry.Admit(p.conn.Context(), p.machine, p.leaf, p.conn.RemoteAddr().String())
 	if err == nil {
-		p.session, ousted, err = p.Router.Attach(router.Arrival{
+		p.session, err = p.Router.Attach(router.Arrival{
 			Conn: p.conn, MachineID: p.machine.ID, Counter: p.machine.Counter, Hello: hello, Welcome: welcome,
+			Ousted: func() { p.tasks.Go(p.dismiss) },
 		})
 	}
 	if err != nil {
@@ -143,19 +150,16 @@ func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
 		p.vault = p.Vault.Attach(p.machine.Member(), func(news keyring.News) { p.Router.Notify(p.session, keyring.MsgNews, protocol.Marshal(news)) })
 	}
 	p.Logger.Debug("a link opened", "machine", p.machine.Name, "remote", p.conn.RemoteAddr(), "transport", p.conn.Transport())
-	for _, old := range ousted {
-		p.tasks.Go(func() { p.dismiss(old) })
-	}
 }
 
-// dismiss closes a link that this one has ousted. If that still answers, two hosts have one key.
-func (p *peer) dismiss(old *link.Conn) {
-	if old.IsQconn() || !old.Answers(ousterPatience) {
-		old.Close(link.ReasonReplaced, "the machine has connected again")
+// dismiss closes the link after a newer one has ousted it. If it still answers, two hosts have one key.
+func (p *peer) dismiss() {
+	if p.conn.IsQconn() || !p.conn.Answers(ousterPatience) {
+		p.conn.Close(link.ReasonReplaced, "the machine has connected again")
 		return
 	}
-	old.Close(link.ReasonCloned, router.ErrTaken.Error())
-	p.flagClone(p.conn.Context(), p.subject(), router.ErrTaken)
+	p.conn.Close(link.ReasonCloned, router.ErrTaken.Error())
+	p.flagClone(context.WithoutCancel(p.conn.Context()), p.subject(), router.ErrTaken)
 }
 
 func (p *peer) turnAway(err error) {

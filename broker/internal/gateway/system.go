@@ -182,7 +182,10 @@ func (p *peer) updateInfo(ctx context.Context, req request) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, p.Registry.UpdateInfo(ctx, p.machine.ID, info)
+	if err = p.Registry.UpdateInfo(ctx, p.machine.ID, info); p.Cluster != nil {
+		p.Cluster.Settle(ctx, 0) // a sidecar takes the answer to mean that calls find it on this link
+	}
+	return nil, err
 }
 
 func (p *peer) registerDevices(ctx context.Context, req request) ([]byte, error) {

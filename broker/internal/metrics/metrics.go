@@ -29,6 +29,8 @@ type Gauges struct {
 	Online, Cloned, Calls, Backlog        int
 	StoredBytes                           int64
 	PendingWraps                          int
+	Peers                                 int
+	Staleness                             time.Duration
 	CAExpiry, BrokerExpiry, MachineExpiry time.Time
 }
 
@@ -66,6 +68,8 @@ func New(version string, read func() Gauges) *Metrics {
 	count("queued_bytes", "Bytes that wait for links.", func(g Gauges) int { return g.Backlog })
 	count("stored_bytes", "Bytes of logs and secrets.", func(g Gauges) int { return int(g.StoredBytes) })
 	count("wraps_pending", "Keys that a reader lacks.", func(g Gauges) int { return g.PendingWraps })
+	count("cluster_peers", "Other brokers that this one has a link to.", func(g Gauges) int { return g.Peers })
+	count("cluster_staleness_seconds", "Time since the last news from etcd.", func(g Gauges) int { return int(g.Staleness.Seconds()) })
 	return m
 }
 

@@ -127,11 +127,19 @@ func (m *Machine) describe(cert *x509.Certificate) {
 // must go. A certificate without a record, as after clean-up or a restore, makes a pending one.
 func (r *Registry) Admit(ctx context.Context, shown pki.Identity, cert *x509.Certificate, remote string) error {
 	usual := func(m *Machine) bool {
-		return m != nil && !m.Revoked && m.Used == shown.Counter && m.Fingerprint == pki.FingerprintOf(cert.Raw) && sameHost(m.RemoteAddr, remote)
+		return m != nil && !m.Revoked && m.Used == shown.Counter && m.Fingerprint == pki.FingerprintOf(cert.Raw)
 	}
-	if usual(r.Machine(shown.ID)) {
+	if m := r.Machine(shown.ID); usual(m) && sameHost(m.RemoteAddr, remote) {
 		return nil // so that a crowd of reconnecting machines writes nothing
 	}
+	err := r.admit(ctx, shown, cert, remote)
+	if errors.Is(err, protocol.BrokerUnreachable) && usual(r.Machine(shown.ID)) {
+		return nil // only its new address goes unrecorded
+	}
+	return err
+}
+
+func (r *Registry) admit(ctx context.Context, shown pki.Identity, cert *x509.Certificate, remote string) error {
 	return r.update(ctx, func(tx *txn) error {
 		m := &Machine{ID: shown.ID, Name: shown.Name, TokenID: shown.TokenID, CreatedAt: tx.now}
 		switch known := tx.machines[shown.ID]; {

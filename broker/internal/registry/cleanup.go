@@ -15,21 +15,21 @@ func (r *Registry) CleanUp(ctx context.Context) error {
 	for more := true; more; {
 		err := r.update(ctx, func(tx *txn) error {
 			for hash, token := range tx.authTokens {
-				if !tx.now.Before(token.ExpiresAt) && len(tx.changes) < batchSize {
+				if !tx.now.Before(token.ExpiresAt) && !tx.full() {
 					tx.delete(authTokenPrefix + hash)
 				}
 			}
 			for id, token := range tx.tokens {
-				if token.Expired(tx.now) && len(tx.changes) < batchSize {
+				if token.Expired(tx.now) && !tx.full() {
 					tx.delete(tokenPrefix + id)
 				}
 			}
 			for _, m := range tx.listed {
-				if len(tx.changes) < batchSize {
+				if !tx.full() {
 					tx.cleanUp(m)
 				}
 			}
-			more = len(tx.changes) >= batchSize
+			more = tx.full()
 			return nil
 		})
 		if err != nil {

@@ -28,9 +28,6 @@ const (
 // SecretPrefix starts the records that hold keys, and must be encrypted.
 const SecretPrefix = tokenPrefix
 
-// batchSize is how many machines one transaction changes. Each takes an audit event, and a few keys are left to spare.
-const batchSize = store.MaxChanges/2 - 4
-
 // Observer hears of each change before the change is answered. It may read the registry, but not change it.
 type Observer interface {
 	MachineChanged(id string)
@@ -42,6 +39,9 @@ type Config struct {
 	Store     store.Store
 	Audit     *audit.Log
 	Authority *pki.Authority
+
+	// Settle, if set, returns once other brokers have a change too.
+	Settle func(ctx context.Context, revision int64)
 
 	CertLifetime      time.Duration
 	AuthTokenLifetime time.Duration
@@ -101,9 +101,10 @@ func (r *Registry) Revision() (int64, <-chan struct{}) {
 }
 
 // Loaded blocks until Run has loaded the view.
-func (r *Registry) Loaded(ctx context.Context) error { return r.await(ctx, 0) }
+func (r *Registry) Loaded(ctx context.Context) error { return r.Await(ctx, 0) }
 
-func (r *Registry) await(ctx context.Context, revision int64) error {
+// Await blocks until the view has a revision.
+func (r *Registry) Await(ctx context.Context, revision int64) error {
 	for {
 		applied, advance := r.Revision()
 		if applied >= revision {
@@ -114,16 +115,19 @@ func (r *Registry) await(ctx context.Context, revision int64) error {
 		case <-r.stopped:
 			return protocol.Errorf(protocol.BrokerUnreachable, "the broker is stopping")
 		case <-ctx.Done():
-			return ctx.Err()
+			return context.Cause(ctx)
 		}
 	}
 }
 
-// Check returns once a change could begin, and the store answers.
+// Check returns once a change could begin, and the store answers or is known to be away, which no restart would mend.
 func (r *Registry) Check(ctx context.Context) error {
 	r.writing.Lock()
 	defer r.writing.Unlock()
-	return r.catchUp(ctx)
+	if err := r.CatchUp(ctx); !errors.Is(err, protocol.BrokerUnreachable) {
+		return err
+	}
+	return nil
 }
 
 // Record audits an act that changes no record, such as taking a backup.
@@ -142,8 +146,22 @@ type txn struct {
 	events  []audit.Event
 }
 
+// full reports whether one more machine, with its audit event, might not fit.
+func (tx *txn) full() bool {
+	const spare = 8
+	return len(tx.changes)+len(tx.events) >= store.MaxChanges-spare || store.Size(tx.changes...) >= store.MaxSize/3
+}
+
 // update runs decide, perhaps more than once, and returns when what it decided is durable and in force.
 func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error {
+	revision, err := r.commit(ctx, decide)
+	if revision != 0 && r.config.Settle != nil {
+		r.config.Settle(ctx, revision)
+	}
+	return err
+}
+
+func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revision int64, err error) {
 	r.writing.Lock()
 	defer r.writing.Unlock()
 	for ctx.Err() == nil {
@@ -152,7 +170,7 @@ func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error
 		err := decide(tx)
 		r.mu.RUnlock()
 		if err != nil || len(tx.changes)+len(tx.events) == 0 {
-			return err
+			return 0, err
 		}
 		tx.changes = append(tx.changes, store.Change{Key: headKey, Value: []byte{}})
 		for _, event := range tx.events {
@@ -160,29 +178,39 @@ func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error
 		}
 		revision, err := r.config.Store.Commit(ctx, []store.Condition{{Key: headKey, Revision: head}}, tx.changes)
 		if errors.Is(err, store.ErrConflict) {
-			if err := r.catchUp(ctx); err != nil {
-				return err
+			if err := r.CatchUp(ctx); err != nil {
+				return 0, err
 			}
 			continue
 		}
 		if err != nil {
-			return fmt.Errorf("writing to the broker's store: %w", err)
+			return 0, fmt.Errorf("writing to the broker's store: %w", err)
 		}
 		for _, event := range tx.events {
 			r.config.Audit.Announce(event)
 		}
-		return r.await(context.WithoutCancel(ctx), revision)
+		return revision, r.awaitWatch(context.WithoutCancel(ctx), revision)
 	}
-	return ctx.Err()
+	return 0, ctx.Err()
 }
 
-// catchUp waits for the change by another broker that came first.
-func (r *Registry) catchUp(ctx context.Context) error {
+// watchPatience bounds the wait for a change that the store has. Only a store that goes away just then takes that long.
+const watchPatience = 10 * time.Second
+
+func (r *Registry) awaitWatch(ctx context.Context, revision int64) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, watchPatience,
+		protocol.Errorf(protocol.BrokerUnreachable, "the store has a change that has not reached this broker").WithHint("check before you repeat it"))
+	defer cancel()
+	return r.Await(ctx, revision)
+}
+
+// CatchUp returns once the view has every change that was made before, by whichever broker.
+func (r *Registry) CatchUp(ctx context.Context) error {
 	head, err := r.config.Store.Get(ctx, headKey)
 	if err != nil {
 		return fmt.Errorf("reading the broker's store: %w", err)
 	}
-	return r.await(ctx, head.Revision)
+	return r.awaitWatch(ctx, head.Revision)
 }
 
 func put[T any](tx *txn, key string, record T) {

@@ -11,23 +11,23 @@ func (r *Registry) NoteRestore(ctx context.Context, taken time.Time) error {
 	for done := false; !done; {
 		err := r.update(ctx, func(tx *txn) error {
 			for hash := range tx.authTokens {
-				if len(tx.changes) < batchSize {
+				if !tx.full() {
 					tx.delete(authTokenPrefix + hash)
 				}
 			}
 			for id, token := range tx.tokens {
-				if token.Invite != nil && len(tx.changes) < batchSize {
+				if token.Invite != nil && !tx.full() {
 					tx.delete(tokenPrefix + id)
 				}
 			}
 			for _, m := range tx.listed {
-				if !m.AdminUntil.IsZero() && len(tx.changes) < batchSize {
+				if !m.AdminUntil.IsZero() && !tx.full() {
 					m = new(*m)
 					m.AdminUntil = time.Time{}
 					tx.putMachine(m)
 				}
 			}
-			if done = len(tx.changes) < batchSize; done {
+			if done = !tx.full(); done {
 				tx.audit(BrokerActor.Subject, "restore", nil, "from the backup of %s", taken.UTC().Format(time.RFC3339))
 			}
 			return nil

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -99,12 +100,12 @@ func (r *Registry) revokeToken(ctx context.Context, actor Actor, id string, conf
 					WithHint("take it out of provision_tokens and reload the broker")
 			}
 			for _, m := range tx.listed {
-				if m.TokenID == id && !m.WasLetIn && !m.Revoked && len(tx.events) < batchSize {
+				if m.TokenID == id && !m.WasLetIn && !m.Revoked && !tx.full() {
 					tx.putMachine(revoked(m))
 					tx.audit(actor.Subject, protocol.MsgAdminRevoke, m, "revoked with its provisioning token %s", id)
 				}
 			}
-			if done = len(tx.events) < batchSize; done {
+			if done = !tx.full(); done {
 				tx.delete(tokenPrefix + id)
 				tx.audit(actor.Subject, MsgRevokeToken, nil, "provisioning token %s", id)
 			}
@@ -135,7 +136,7 @@ func (r *Registry) ConfigureTokens(ctx context.Context, secrets []string) error 
 	}
 	for _, token := range r.Tokens() {
 		if token.Configured && !wanted[token.Key.ServerName] {
-			if err := r.revokeToken(ctx, BrokerActor, token.ID, true); err != nil {
+			if err := r.revokeToken(ctx, BrokerActor, token.ID, true); err != nil && !errors.Is(err, protocol.NotFound) { // else another broker was first
 				return err
 			}
 		}

@@ -57,6 +57,13 @@ func (r *Router) open(c *call) {
 	c.caller.presence.heldBytes += c.heldBytes
 	r.touch(c)
 	c.began = time.Duration(c.lastSign.Load())
+	if c.caller.trunk != nil {
+		c.caller.trunk.calls[c.callerID] = c
+	}
+	if c.callee.trunk != nil { // the handler's broker keeps the time
+		c.callee.trunk.calls[c.calleeID] = c
+		return
+	}
 	c.timer = time.AfterFunc(r.config.RequestTimeout, func() { r.checkSilence(c) })
 }
 
@@ -123,6 +130,8 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 	switch c := s.handled[m.ID]; {
 	case m.Signal == protocol.SignalDrain || m.Signal == protocol.SignalDrained:
 		r.signal(s, m.Signal)
+	case m.Signal == protocol.SignalStaying:
+		s.staying = true
 	case m.Signal == protocol.SignalCancel:
 		if c := s.made[m.ID]; c != nil {
 			r.cancel(c, meter.ErrCancelled)
@@ -134,7 +143,7 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 		c.caller.conn.Signal(c.callerID, protocol.SignalAccepted)
 	case m.Signal == 0:
 		// A sidecar leaves timeouts to the broker. A qconn client keeps its own, and so needs the ack.
-		if r.touch(c); c.caller.conn.IsQconn() && c.caller.conn.Backlog() < protocol.MaxQueuedBytes {
+		if r.touch(c); (c.caller.qconn || c.caller.trunk != nil) && c.caller.conn.Backlog() < protocol.MaxQueuedBytes {
 			_ = c.caller.conn.Send(c.reply(protocol.ActionAck))
 		}
 	}
@@ -175,6 +184,9 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 	answer := c.reply(protocol.ActionResponse)
 	answer.Payload, answer.Enveloped, answer.Handshake = m.Payload, m.Enveloped, m.Handshake
 	answer.Error, answer.Code, answer.Hint, answer.Undelivered = m.Error, m.Code, m.Hint, m.Undelivered && !c.answered
+	if c.callee.trunk != nil && m.From.Machine == protocol.System {
+		answer.From = m.From
+	}
 	if err := r.checkSize(c.caller, answer); err != nil {
 		r.end(c, err)
 		return
@@ -193,7 +205,7 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 		r.cancel(c, meter.ErrCancelled)
 	case body == nil:
 		r.forget(c)
-	case m.MayIdle:
+	case m.MayIdle && c.timer != nil:
 		c.timer.Stop()
 		c.timer = nil
 	default:
@@ -235,6 +247,13 @@ func (r *Router) forget(c *call) {
 	delete(c.callee.handled, c.calleeID)
 	c.caller.presence.callsOut--
 	c.caller.presence.heldBytes -= c.heldBytes
+	if c.callee.trunk != nil {
+		delete(c.callee.trunk.calls, c.calleeID)
+	}
+	if c.caller.trunk != nil {
+		delete(c.caller.trunk.calls, c.callerID)
+		r.tidy(c.caller.presence)
+	}
 	for _, s := range []*Session{c.caller, c.callee} {
 		if s.draining {
 			s.lastCall = time.Now()

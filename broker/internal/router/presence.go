@@ -10,41 +10,72 @@ import (
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
-// presence is a machine that is online. The router's lock guards it.
+// presence is a machine that is online, here or at another broker. The router's lock guards it.
 type presence struct {
 	machine   *registry.Machine
-	sessions  []*Session // the oldest first; never empty
+	sessions  []*Session // its links to this broker, the oldest first
+	remote    []*Session // its links to others, as trunks carry calls to them
+	guests    []*Session // the same, as trunks carry calls from them
+	local     *Session   // of the sessions, the one that takes calls
 	current   *Session   // where new calls go; nil while the machine takes none
-	offer     *offer     // what the route table says about it
+	announced Whereabouts
+	offer     *offer // what the route table says about it
 	callsOut  int
 	heldBytes int          // of its large requests in flight
 	unread    atomic.Int64 // answers that wait for it to read; not guarded by the lock
 	alarm     *time.Timer  // for the next change that the clock brings
 }
 
+func (r *Router) presenceOf(id string) *presence {
+	if r.known[id] == nil {
+		r.known[id] = &presence{machine: &registry.Machine{ID: id}}
+	}
+	return r.known[id]
+}
+
+// tidy forgets a machine that has no link to any broker, and no call.
+func (r *Router) tidy(p *presence) {
+	if len(p.sessions)+len(p.remote) > 0 || slices.ContainsFunc(p.guests, func(s *Session) bool { return len(s.made) > 0 }) || r.known[p.machine.ID] != p {
+		return
+	}
+	for _, guest := range p.guests {
+		delete(guest.trunk.sessions, p.machine.ID)
+	}
+	if delete(r.known, p.machine.ID); p.alarm != nil {
+		p.alarm.Stop()
+	}
+}
+
+// newest returns its latest link to any broker, or nil.
+func (p *presence) newest() (found *Session) {
+	for _, s := range slices.Concat(p.sessions, p.remote) {
+		if found == nil || s.since > found.since {
+			found = s
+		}
+	}
+	return found
+}
+
 // refresh brings a machine's links, routes and calls in line with its record and the clock.
 func (r *Router) refresh(p *presence) {
 	now := time.Now()
 	machine := r.config.Registry.Machine(p.machine.ID)
-	if machine == nil || machine.Revoked {
-		reason, text := link.ReasonRevoked, "client revoked"
-		if machine == nil {
-			reason, text = link.ReasonDone, "the machine's record has expired"
-		}
-		for _, s := range slices.Clone(p.sessions) {
-			s.conn.Close(reason, text)
-			r.detach(s)
-		}
-		return
-	}
 	for _, s := range slices.Clone(p.sessions) {
-		if s.counter < machine.Floor {
+		switch {
+		case machine == nil:
+			s.conn.Close(link.ReasonDone, "the machine's record has expired")
+		case machine.Revoked || s.counter < machine.Floor:
 			s.conn.Close(link.ReasonRevoked, "client revoked")
-			r.detach(s)
+		default:
+			continue
 		}
+		r.detach(s)
 	}
-	if len(p.sessions) == 0 {
+	if r.known[p.machine.ID] != p {
 		return
+	}
+	if machine == nil { // another broker is ahead of this one, or behind
+		machine = &registry.Machine{ID: p.machine.ID, Name: p.machine.Name}
 	}
 	p.machine = machine
 	standing := machine.Standing(now)
@@ -64,13 +95,20 @@ func (r *Router) refresh(p *presence) {
 
 // elect picks the newest link that takes calls, and updates the routes to the machine.
 func (r *Router) elect(p *presence) {
-	p.current = nil
+	p.local = nil
 	for _, s := range p.sessions {
-		if !s.draining && s.standing.State == protocol.StateConnected && (!s.standby || p.current == nil) {
+		if !s.draining && s.standing.State == protocol.StateConnected && (!s.standby || p.local == nil) {
+			p.local = s
+		}
+	}
+	p.current = p.local
+	for _, s := range p.remote {
+		if !s.closed && s.counter >= p.machine.Floor && (p.current == nil || s.since > p.current.since) && p.machine.Connected(time.Now()) {
 			p.current = s
 		}
 	}
 	r.routes.update(p)
+	r.announce(p)
 }
 
 // tell applies a standing to a link, and lets its peer know if that is news.
@@ -96,7 +134,7 @@ func (r *Router) tell(s *Session, standing protocol.StateChange) {
 
 // review cuts the machine's open calls that would no longer be let through.
 func (r *Router) review(p *presence, now time.Time) {
-	for _, s := range p.sessions {
+	for _, s := range slices.Concat(p.sessions, p.remote, p.guests) {
 		for _, calls := range []map[uint64]*call{s.made, s.handled} {
 			for _, c := range calls {
 				caller, callee := c.caller.presence.machine, c.callee.presence.machine

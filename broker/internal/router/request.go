@@ -30,6 +30,10 @@ const (
 func (r *Router) Handle(s *Session, m *protocol.Message, body *link.BodyReader) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.handle(s, m, body)
+}
+
+func (r *Router) handle(s *Session, m *protocol.Message, body *link.BodyReader) {
 	switch {
 	case m.Action == protocol.ActionRequest:
 		if err := r.request(s, m, body); err != nil {
@@ -101,6 +105,12 @@ func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader,
 
 func (r *Router) start(caller *Session, to route, m *protocol.Message, body *link.BodyReader) (*call, error) {
 	callee, machine := to.presence.current, to.presence.machine
+	// A machine may move while a call is on its way. That call follows it once.
+	if caller.trunk != nil && m.Signal == protocol.SignalForwarded {
+		if callee = to.presence.local; callee == nil {
+			return nil, protocol.Errorf(protocol.MachineOffline, "%s is moving between brokers", machine.Name)
+		}
+	}
 	room := protocol.MaxQueuedBytes - callee.conn.Backlog()
 	if caller.presence.callsOut < modestCalls && len(m.Payload) <= modestPayload {
 		room += r.config.MaxFrame + modestReserve
@@ -112,18 +122,24 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 		return nil, protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which cannot open a sealed call", machine.Name)
 	case len(callee.handled) >= protocol.MaxCallsIn:
 		return nil, protocol.Errorf(protocol.Busy, "%s is at its limit of %d calls in flight", machine.Name, protocol.MaxCallsIn)
+	case callee.trunk != nil && len(callee.trunk.calls) >= maxTrunkCalls:
+		return nil, protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one broker to another is reached", maxTrunkCalls)
 	case room <= 0:
 		return nil, protocol.Errorf(protocol.Busy, "the queue to %s is at its limit of %v", machine.Name, protocol.Size(protocol.MaxQueuedBytes))
 	}
-	callee.lastID++
 	sender := caller.presence.machine
 	delivery := &protocol.Message{
-		ID: callee.lastID, Action: protocol.ActionRequest, Type: m.Type, Payload: m.Payload,
+		ID: callee.nextID(), Action: protocol.ActionRequest, Type: m.Type, Payload: m.Payload,
 		Target: protocol.Target{Machine: machine.Name, Device: to.device}, From: protocol.Target{Machine: sender.Name},
 		Enveloped: m.Enveloped, Handshake: m.Handshake, Peer: sender.ID, RequestID: m.RequestID,
 	}
 	if !callee.conn.IsQconn() {
 		delivery.Role = m.Role
+	}
+	if callee.trunk != nil {
+		if delivery.From.Machine, delivery.Peer = sender.ID, machine.ID; caller.trunk != nil {
+			delivery.Signal = protocol.SignalForwarded
+		}
 	}
 	if err := r.checkSize(callee, delivery); err != nil {
 		return nil, err

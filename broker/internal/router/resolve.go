@@ -61,7 +61,7 @@ func (r *Router) authorize(s *Session, claim, message string, now time.Time) (st
 	switch {
 	case !sender.Connected(now):
 		return "", errNotApproved(sender)
-	case r.stopping:
+	case r.stopping && s.trunk == nil:
 		return "", errStopping()
 	case s.closed:
 		return "", protocol.Errorf(protocol.BrokerUnreachable, "this link is draining")

@@ -45,7 +45,7 @@ func newRouteTable() routeTable {
 func (t *routeTable) update(p *presence) {
 	var next *offer
 	if s := p.current; s != nil {
-		next = &offer{machine: p.machine, qconn: s.conn.IsQconn(), allowUnsealed: s.hello.AllowUnsealed}
+		next = &offer{machine: p.machine, qconn: s.qconn, allowUnsealed: s.hello.AllowUnsealed}
 	}
 	if p.offer.same(next) {
 		return

@@ -5,6 +5,7 @@ package router
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,7 +25,9 @@ type Config struct {
 
 	RequestTimeout time.Duration
 	MaxFrame       int
-	MaxUnapproved  int
+	// Announce, if set, is told of each change in a machine's links to this broker. It must not block.
+	Announce      func(Whereabouts)
+	MaxUnapproved int
 }
 
 // Router is safe for concurrent use. One lock covers checking a call, noting it and queuing it, so no call slips
@@ -36,7 +39,9 @@ type Router struct {
 
 	mu       sync.Mutex
 	roles    *policy.Roles
-	online   map[string]*presence // by machine ID
+	known    map[string]*presence // by machine ID
+	linked   int                  // those with a link to this broker
+	refusal  error                // of new links
 	routes   routeTable
 	stopping bool
 	deserted chan struct{} // closed when the last session of a stopping router has gone
@@ -48,7 +53,7 @@ func New(config Config) *Router {
 		config:   config,
 		epoch:    time.Now(),
 		roles:    config.Registry.Roles(),
-		online:   make(map[string]*presence),
+		known:    make(map[string]*presence),
 		routes:   newRouteTable(),
 		deserted: make(chan struct{}),
 	}
@@ -58,7 +63,7 @@ func New(config Config) *Router {
 func (r *Router) MachineChanged(id string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if p := r.online[id]; p != nil {
+	if p := r.known[id]; p != nil {
 		r.refresh(p)
 	}
 }
@@ -68,7 +73,7 @@ func (r *Router) RolesChanged() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.roles = r.config.Registry.Roles()
-	for _, p := range r.online {
+	for _, p := range r.known {
 		r.review(p, time.Now())
 		for _, s := range p.sessions {
 			r.routes.withdrawAll(s)
@@ -78,33 +83,54 @@ func (r *Router) RolesChanged() {
 
 // Link describes the current link of a machine that is online.
 type Link struct {
-	Remote, Transport, Version string
+	Remote    string `cbor:"1,keyasint"`
+	Transport string `cbor:"2,keyasint"`
+	Version   string `cbor:"3,keyasint"`
+	Broker    string `cbor:"-"` // empty for this one
 }
 
 // LinkOf returns a machine's current link, if it has one.
 func (r *Router) LinkOf(id string) (Link, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	p := r.online[id]
-	if p == nil {
+	p := r.known[id]
+	if p == nil || p.newest() == nil {
 		return Link{}, false
 	}
-	s := p.sessions[len(p.sessions)-1]
-	return Link{Remote: s.conn.RemoteAddr().String(), Transport: string(s.conn.Transport()), Version: s.hello.Build.Version}, true
+	return p.newest().link(), true
 }
 
-// Online returns how many machines have a link.
+// Online returns how many machines have a link to this broker.
 func (r *Router) Online() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return len(r.online)
+	return r.linked
+}
+
+// OnlineAnywhere returns how many have one to any.
+func (r *Router) OnlineAnywhere() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.known)
+}
+
+// OnlineAt returns how many have one to another broker.
+func (r *Router) OnlineAt(broker string) (count int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, p := range r.known {
+		if slices.ContainsFunc(p.remote, func(s *Session) bool { return s.remote.Broker == broker }) {
+			count++
+		}
+	}
+	return count
 }
 
 // Load returns the calls in flight, and the bytes that wait for links.
 func (r *Router) Load() (calls, backlog int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, p := range r.online {
+	for _, p := range r.known {
 		calls += p.callsOut
 		for _, s := range p.sessions {
 			backlog += s.conn.Backlog()
@@ -117,17 +143,14 @@ func (r *Router) Load() (calls, backlog int) {
 func (r *Router) Health() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.stopping {
-		return errStopping()
-	}
-	return nil
+	return r.refusal
 }
 
 // Drain refuses new calls, and returns when those in flight have ended and every link is closed, or when ctx ends.
 func (r *Router) Drain(ctx context.Context) {
 	r.mu.Lock()
-	r.stopping = true
-	for _, p := range r.online {
+	r.stopping, r.refusal = true, errStopping()
+	for _, p := range r.known {
 		for _, s := range p.sessions {
 			r.retire(s)
 		}
@@ -145,7 +168,7 @@ func (r *Router) noteDeserted() {
 	select {
 	case <-r.deserted:
 	default:
-		if r.stopping && len(r.online) == 0 {
+		if r.stopping && r.linked == 0 {
 			close(r.deserted)
 		}
 	}

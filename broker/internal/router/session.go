@@ -22,8 +22,13 @@ const (
 // ErrTaken refuses a sidecar that yields, because another host is online as its machine.
 var ErrTaken = errors.New("another host is connected with this machine's key: its disk was cloned")
 
-// Session is one link of a machine.
+// Session is one link of a machine, or stands in for one to another broker.
 type Session struct {
+	trunk    *Trunk // set for a stand-in, whose conn is the trunk's
+	remote   Link   // likewise
+	qconn    bool
+	since    int64
+	ousted   func()
 	conn     *link.Conn
 	hello    protocol.Hello // empty for a qconn client
 	counter  uint64         // of the certificate that it showed
@@ -43,6 +48,7 @@ type Session struct {
 	closed    bool                // it may make none
 	drained   bool                // the peer has all that it was sent, so the link may go when the router has too
 	mute      bool                // the peer will never say so
+	staying   bool                // it was asked to move to another broker, and cannot
 	gone      bool
 }
 
@@ -54,57 +60,84 @@ type Arrival struct {
 	Hello     protocol.Hello
 	// Welcome is called before anything else can be sent on the link. It must not block.
 	Welcome func(protocol.StateChange)
+	// Ousted is called if another process takes the machine's place. It must see the link closed, and not block.
+	Ousted func()
 }
 
 // Attach makes a link its machine's current one. Older links of the same process keep their open calls. Those of
-// another process lose theirs at once, and are returned for the caller to close.
-func (r *Router) Attach(a Arrival) (s *Session, ousted []*link.Conn, err error) {
+// another process lose theirs at once.
+func (r *Router) Attach(a Arrival) (*Session, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	machine := r.config.Registry.Machine(a.MachineID)
 	switch {
-	case r.stopping:
-		return nil, nil, errStopping()
+	case r.refusal != nil:
+		return nil, r.refusal
 	case machine == nil:
-		return nil, nil, protocol.Errorf(protocol.NotFound, "the machine's record has expired")
+		return nil, protocol.Errorf(protocol.NotFound, "the machine's record has expired")
 	case machine.Revoked || a.Counter < machine.Floor:
-		return nil, nil, protocol.Errorf(protocol.Revoked, "client revoked")
+		return nil, protocol.Errorf(protocol.Revoked, "client revoked")
 	}
-	s = &Session{conn: a.Conn, hello: a.Hello, counter: a.Counter, presence: r.online[machine.ID]}
-	if s.presence == nil {
-		s.presence = &presence{machine: machine}
-		r.online[machine.ID] = s.presence
-	}
-	p := s.presence
+	p := r.presenceOf(machine.ID)
+	s := &Session{conn: a.Conn, hello: a.Hello, counter: a.Counter, qconn: a.Conn.IsQconn(), ousted: a.Ousted, presence: p, since: time.Now().UnixNano()}
 	older := slices.Clone(p.sessions)
-	if a.Hello.Yield && slices.ContainsFunc(older, func(old *Session) bool { return !s.continues(old) }) {
-		return nil, nil, ErrTaken
+	if a.Hello.Yield && slices.ContainsFunc(slices.Concat(older, p.remote), func(old *Session) bool { return !s.continues(old) }) {
+		return nil, ErrTaken
 	}
-	p.sessions, s.standby = append(p.sessions, s), len(older) > 0 && !a.Conn.IsQconn()
+	if newest := p.newest(); newest != nil {
+		s.since = max(s.since, newest.since+1)
+	}
+	if len(older) == 0 {
+		r.linked++
+	}
+	p.machine, p.sessions, s.standby = machine, append(p.sessions, s), len(older) > 0 && !s.qconn
 	r.tell(s, machine.Standing(time.Now()))
 	a.Welcome(s.standing)
 	for i, old := range older {
-		switch {
-		case !s.continues(old):
-			ousted = append(ousted, old.conn)
-			r.detach(old)
-		case len(older)-i >= protocol.MaxLinks:
+		if s.continues(old) && len(older)-i >= protocol.MaxLinks {
 			old.conn.Close(link.ReasonBusy, "the machine has too many links")
 			r.detach(old)
-		case old.conn.IsQconn():
-			r.retire(old)
+		} else {
+			r.supersede(old, s)
 		}
 	}
 	r.refresh(p)
-	return s, ousted, nil
+	return s, nil
+}
+
+// supersede deals with a link that a newer one follows. A sidecar drains its own.
+func (r *Router) supersede(old, next *Session) {
+	if !next.continues(old) {
+		old.ousted()
+		r.detach(old)
+	} else if old.qconn {
+		r.retire(old)
+	}
 }
 
 // continues reports whether s comes from the same process as old. Of a qconn client, only a renewal shows that.
 func (s *Session) continues(old *Session) bool {
-	if s.conn.IsQconn() {
-		return old.conn.IsQconn() && old.counter < s.counter
+	if s.qconn {
+		return old.qconn && old.counter < s.counter
 	}
-	return !old.conn.IsQconn() && old.hello.Instance == s.hello.Instance
+	return !old.qconn && old.hello.Instance == s.hello.Instance
+}
+
+func (s *Session) link() Link {
+	if s.trunk != nil {
+		return s.remote
+	}
+	return Link{Remote: s.conn.RemoteAddr().String(), Transport: string(s.conn.Transport()), Version: s.hello.Build.Version}
+}
+
+// nextID returns one for a request on the link.
+func (s *Session) nextID() uint64 {
+	last := &s.lastID
+	if s.trunk != nil {
+		last = &s.trunk.lastID
+	}
+	*last++
+	return *last
 }
 
 // Detach ends the calls of a link that has closed.
@@ -123,10 +156,8 @@ func (r *Router) detach(s *Session) {
 	p.sessions = slices.DeleteFunc(p.sessions, func(other *Session) bool { return other == s })
 	r.routes.forget(s)
 	r.elect(p)
-	if len(p.sessions) == 0 {
-		if delete(r.online, p.machine.ID); p.alarm != nil {
-			p.alarm.Stop()
-		}
+	if r.tidy(p); len(p.sessions) == 0 {
+		r.linked--
 		r.noteDeserted()
 	}
 	for _, calls := range []map[uint64]*call{s.made, s.handled} {
@@ -204,9 +235,8 @@ func (r *Router) Notify(s *Session, message string, payload []byte) {
 
 // notify sends a request whose response is ignored.
 func (s *Session) notify(message string, payload []byte) {
-	s.lastID++
 	_ = s.conn.Send(&protocol.Message{ // a link that has ended needs no news
-		ID: s.lastID, Action: protocol.ActionRequest, Type: message, Payload: payload,
+		ID: s.nextID(), Action: protocol.ActionRequest, Type: message, Payload: payload,
 		Target: protocol.Target{Machine: s.presence.machine.Name}, From: protocol.Target{Machine: protocol.System},
 	})
 }

@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"sync"
 
@@ -128,8 +127,8 @@ func (b *Bolt) scan(prefix, after string, limit int) (Update, error) {
 
 // Commit implements Store.
 func (b *Bolt) Commit(_ context.Context, conditions []Condition, changes []Change) (revision int64, err error) {
-	if len(conditions) > MaxChanges || len(changes) > MaxChanges {
-		return 0, fmt.Errorf("a transaction has at most %d changes", MaxChanges)
+	if err := checkLimits(conditions, changes); err != nil {
+		return 0, err
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -202,7 +201,7 @@ func (w *watcher) deliver(revision int64, changes []Change) {
 func (b *Bolt) Watch(ctx context.Context, prefix string, apply func(Update) error) error {
 	w := &watcher{prefix: prefix, updates: make(chan Update, 16), done: make(chan struct{})}
 	b.mu.Lock()
-	update, err := b.scan(prefix, "", math.MaxInt)
+	update, err := b.scan(prefix, "", everything)
 	b.watchers[w] = struct{}{}
 	b.mu.Unlock()
 	defer func() {

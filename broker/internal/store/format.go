@@ -20,3 +20,36 @@ func CheckFormat(ctx context.Context, s Store, name string) error {
 	}
 	return host.CheckFormat(name, version, Format)
 }
+
+// Replace gives a store the records of another in place of its own. Its format is unreadable until they are all there,
+// so no broker starts on half of them.
+func Replace(ctx context.Context, to, from Store) error {
+	if _, err := to.Commit(ctx, nil, []Change{{Key: formatKey, Value: []byte("restoring")}}); err != nil {
+		return err
+	}
+	batch := Batch{Store: to}
+	err := Each(ctx, to, "", "", func(entry Entry) (bool, error) {
+		if entry.Key == formatKey {
+			return true, nil
+		}
+		return true, batch.Add(ctx, Change{Key: entry.Key})
+	})
+	if err != nil {
+		return err
+	}
+	format := Change{Key: formatKey}
+	err = from.Snapshot(ctx, func(entry Entry) error {
+		if entry.Key == formatKey {
+			format.Value = entry.Value
+			return nil
+		}
+		return batch.Add(ctx, Change{Key: entry.Key, Value: entry.Value})
+	})
+	if err == nil {
+		err = batch.Add(ctx, format)
+	}
+	if err != nil {
+		return err
+	}
+	return batch.Flush(ctx)
+}

@@ -1,14 +1,11 @@
-// Package store is the ordered key-value interface behind which a broker keeps its records, and its bbolt
-// implementation. The interface is no more than etcd also offers, so that one broker and many run the same code.
+// Package store is the ordered key-value interface behind which a broker keeps its records, with bbolt for one
+// broker and etcd for several, so that both run the same code.
 package store
 
 import (
 	"context"
 	"errors"
 )
-
-// MaxChanges is the most conditions, and the most changes, in one transaction. It is etcd's default.
-const MaxChanges = 128
 
 // ErrConflict means that a condition of a transaction did not hold, and nothing changed.
 var ErrConflict = errors.New("a record changed meanwhile")

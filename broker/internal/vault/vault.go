@@ -48,8 +48,10 @@ type Config struct {
 	Escrow     keyring.Private
 	// Online reports whether a machine has a link to any broker.
 	Online func(member string) bool
-	// LogQuota bounds the bytes of one log, and Quota those of all logs and secrets together.
+	// LogQuota bounds the bytes of one log, and Quota those of all logs and secrets, with the audit log.
 	LogQuota, Quota int64
+	// CheckStore, if set, returns TooLarge while the store itself is too full.
+	CheckStore func() error
 }
 
 // Vault is safe for concurrent use.
@@ -184,7 +186,7 @@ func (v *Vault) update(ctx context.Context, scope keyring.Scope, decide func(*tx
 func (v *Vault) room(s *shelf) int64 {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	room := v.Quota - v.used - s.Bytes
+	room := v.Quota - v.Audit.Size() - v.used - s.Bytes
 	if known := v.scopes[s.scope]; known != nil {
 		room += known.bytes
 	}
@@ -196,12 +198,17 @@ func (v *Vault) room(s *shelf) int64 {
 
 // checkRoom returns TooLarge unless a scope may grow by so many bytes.
 func (v *Vault) checkRoom(s *shelf, bytes int64) error {
+	if v.CheckStore != nil && bytes > 0 {
+		if err := v.CheckStore(); err != nil {
+			return err
+		}
+	}
 	switch room := v.room(s); {
 	case s.scope.IsLog() && s.Bytes+bytes > v.LogQuota:
 		return protocol.Errorf(protocol.TooLarge, "the log %s is at its quota of %v", s.scope.Name(), protocol.Size(v.LogQuota)).
 			WithHint("raise log_quota in the broker's config, or go on in another log")
 	case bytes > room:
-		return protocol.Errorf(protocol.TooLarge, "logs and secrets are at their quota of %v", protocol.Size(v.Quota)).
+		return protocol.Errorf(protocol.TooLarge, "logs, secrets and the audit log are at their quota of %v", protocol.Size(v.Quota)).
 			WithHint("remove some (qmesh admin log list), or raise storage_quota in the broker's config")
 	}
 	v.mu.Lock()

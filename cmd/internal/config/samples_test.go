@@ -16,7 +16,7 @@ import (
 
 // In a sample, a setting follows its # at once, prose after one space, and an example after three.
 var (
-	shownSetting = regexp.MustCompile(`(?m)^#([a-z_]+:.*|  [a-z_]+:.*)$`)
+	shownSetting = regexp.MustCompile(`(?m)^#([a-z_]+:.*|(?:  )+[a-z_]+:.*)$`)
 	shownExample = regexp.MustCompile(`(?m)^#   (.*)$`)
 )
 
@@ -48,15 +48,13 @@ func checkSample[C daemon.Config](t *testing.T, name string, defaults func() C) 
 		t.Error("the examples set nothing")
 	}
 
-	var shown []string
-	var section string
+	var shown, path []string
 	for line := range strings.Lines(extract(shownSetting)) {
 		key, _, _ := strings.Cut(line, ":")
-		if inner, nested := strings.CutPrefix(key, "  "); nested {
-			shown = append(slices.DeleteFunc(shown, func(s string) bool { return s == section }), section+"."+inner)
-		} else {
-			shown, section = append(shown, key), key
-		}
+		path = path[:strings.Count(key, "  ")]
+		shown = slices.DeleteFunc(shown, func(section string) bool { return section == strings.Join(path, ".") })
+		path = append(path, strings.TrimSpace(key))
+		shown = append(shown, strings.Join(path, "."))
 	}
 	keys := config.Keys[daemon.Settings[C]]()
 	meshtest.Equal(t, "the keys shown", slices.Sorted(slices.Values(shown)), slices.Sorted(slices.Values(keys)))

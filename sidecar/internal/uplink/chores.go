@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
@@ -119,12 +120,33 @@ func (c *chores) move(ctx context.Context, how search) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.session.conn.Context(), cancel)() // without the old link, any transport will do
+	how.from = c.session
 	next, err := c.uplink.connect(ctx, how)
 	if err == nil {
+		if next.terms.Clustered { // the answer means that every broker knows the new link; without one, they soon do
+			_ = c.uplink.sendDevices(ctx, next, next.state())
+		}
 		c.uplink.adopt(next)
 		c.session = next
 	}
 	return err
+}
+
+// relocate follows a broker's wish that the machine go to another.
+func (c *chores) relocate(ctx context.Context, wish protocol.Move) {
+	const maxWithin = 10 * time.Second
+	select {
+	case <-time.After(rand.N(min(max(wish.Within, 1), maxWithin))):
+	case <-c.session.retired:
+	case <-ctx.Done():
+	}
+	how := search{only: c.uplink.config.Transport, why: brokerFull}
+	if wish.Leaving {
+		how.why = brokerLeaving
+	}
+	if err := c.move(ctx, how); err != nil {
+		c.session.conn.Signal(0, protocol.SignalStaying)
+	}
 }
 
 func (c *chores) redeemAuthToken(ctx context.Context) {

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -29,8 +30,37 @@ const (
 
 // search narrows the ways to a broker.
 type search struct {
-	only  link.Transport // empty for both
-	until time.Time      // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+	only link.Transport // empty for both
+	// from is the link that this one is to follow. Its broker is tried last if it was lost or is leaving, never if it
+	// only wants fewer machines, and else first.
+	from  *Session
+	why   departure
+	until time.Time // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+}
+
+type departure int
+
+const (
+	staying departure = iota
+	lostLink
+	brokerLeaving
+	brokerFull
+)
+
+// movePatience is how long a move tries each broker, since the one that it comes from will not wait for long.
+const movePatience = 2 * time.Second
+
+// arrange shuffles the choices, so that machines spread over several brokers, and then places the one that it comes from.
+func arrange[T comparable](choices []T, from T, why departure) []T {
+	others := slices.DeleteFunc(slices.Clone(choices), func(choice T) bool { return choice == from })
+	rand.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
+	switch {
+	case len(others) == len(choices) || why == brokerFull:
+		return others
+	case why == staying:
+		return append([]T{from}, others...)
+	}
+	return append(others, from)
 }
 
 // dialer finds a broker and races the ways to it.
@@ -77,10 +107,28 @@ func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config
 	if err != nil {
 		return nil, err
 	}
+	var from netip.AddrPort
+	if how.from != nil {
+		from, _ = netip.ParseAddrPort(how.from.conn.RemoteAddr().String())
+	}
+	if addresses = interleave(arrange(addresses, netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), how.why)); len(addresses) == 0 {
+		return nil, errors.New("it has no other address")
+	}
 	if config.ServerName == "" {
 		config.ServerName, _, _ = net.SplitHostPort(broker)
 	}
 	return d.race(ctx, addresses, config, how.only)
+}
+
+// interleave alternates IPv6 and IPv4, so that a broken family costs one stagger and not many.
+func interleave(addresses []netip.AddrPort) []netip.AddrPort {
+	for i := 1; i < len(addresses); i++ {
+		other := func(a netip.AddrPort) bool { return a.Addr().Is4() != addresses[i-1].Addr().Is4() }
+		if at := slices.IndexFunc(addresses[i:], other); at > 0 {
+			addresses[i], addresses[i+at] = addresses[i+at], addresses[i]
+		}
+	}
+	return addresses
 }
 
 // race returns the first link whose handshake completes. The others are closed before they say hello, so the broker
@@ -170,12 +218,23 @@ func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Tran
 	return link.DialTCP(ctx, socket, w.config)
 }
 
-// open tries the brokers in turn, from the one that last worked, until one says hello.
+// open tries the brokers in turn until one says hello. Those of a cluster come in random order, and others from the one
+// that last worked.
 func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config, how search) (*Session, error) {
 	good := u.identity().LastGood
-	first := max(slices.Index(brokers, good.Broker), 0)
+	switch first := slices.Index(brokers, good.Broker); {
+	case how.from != nil && how.from.terms.Clustered:
+		brokers = arrange(brokers, how.from.broker, min(how.why, brokerLeaving)) // its name may have other addresses
+	case first >= 0 && !good.Clustered:
+		brokers = slices.Concat(brokers[first:], brokers[:first])
+	default:
+		brokers = arrange(brokers, "", staying)
+	}
 	failure := error(nil)
-	for _, broker := range slices.Concat(brokers[first:], brokers[:first]) {
+	for _, broker := range brokers {
+		if how.why >= brokerLeaving {
+			how.until = time.Now().Add(movePatience)
+		}
 		s, err := u.openAt(ctx, broker, good, config.Clone(), how)
 		if err == nil {
 			return s, nil

@@ -148,7 +148,7 @@ func (u *Uplink) connect(ctx context.Context, how search) (*Session, error) {
 // learn stores what a new link has shown: the broker's address, and its list of roots.
 func (u *Uplink) learn(s *Session) {
 	id := u.identity()
-	good, roots := lastGood{Broker: s.broker, Address: s.conn.RemoteAddr().String()}, id.Roots
+	good, roots := lastGood{Broker: s.broker, Address: s.conn.RemoteAddr().String(), Clustered: s.terms.Clustered}, id.Roots
 	// A list that would not accept this very broker could only lock the machine out.
 	if listed, err := pki.ParseRoots(s.terms.Roots); err == nil && listed.VerifyBroker(s.conn.TLS().PeerCertificates[0], u.clock()) == nil {
 		roots = pki.EncodeCertificates(listed...)

@@ -40,8 +40,9 @@ type upRecord struct {
 }
 
 type lastGood struct {
-	Broker  string `cbor:"1,keyasint"`
-	Address string `cbor:"2,keyasint"`
+	Broker    string `cbor:"1,keyasint"`
+	Address   string `cbor:"2,keyasint"`
+	Clustered bool   `cbor:"3,keyasint,omitempty"`
 }
 
 // identity is a record with its parts parsed. It is immutable.

@@ -71,7 +71,7 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	s := u.current // a command that failed has left the link as it was
 	u.mu.Unlock()
 	if s == nil {
-		s, err = u.connect(ctx, search{only: u.config.Transport})
+		s, err = u.connect(ctx, search{only: u.config.Transport, from: u.last, why: lostLink})
 		if u.config.Metrics.Connected(asMeshError(err)); err != nil {
 			return false, err
 		}
@@ -110,7 +110,7 @@ func (u *Uplink) adopt(s *Session) {
 		old, u.current, u.tried, u.faults.link = u.current, s, true, ""
 		s.ready = old != nil && old.ready
 	})
-	if u.yield = false; old != nil {
+	if u.yield, u.last = false, s; old != nil {
 		old.drain()
 	}
 	u.config.Logger.Info("linked to the broker", "broker", s.broker, "transport", s.conn.Transport(), "state", s.state())
@@ -136,6 +136,8 @@ func (u *Uplink) keep(ctx context.Context, s *Session) error {
 			return err
 		case <-s.retired:
 			return errBrokerStopping
+		case wish := <-s.moves:
+			chores.relocate(ctx, wish)
 		case done := <-u.renewals:
 			done <- chores.renew(ctx)
 		case <-changed:

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 )
@@ -62,7 +63,7 @@ func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]n
 		return nil, fmt.Errorf("DNS has no address for %s: %w", name, err)
 	}
 	var addresses []netip.AddrPort
-	for _, ip := range ips[:min(len(ips), maxAddresses)] {
+	for _, ip := range ips {
 		address, err := netip.ParseAddrPort(net.JoinHostPort(ip.Unmap().String(), port))
 		if err != nil {
 			return nil, err
@@ -72,8 +73,7 @@ func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]n
 	return addresses, nil
 }
 
-// bothFamilies alternates IPv6 and IPv4, so that a broken family costs one stagger and not many. Its error says why
-// there is no address, if there is none.
+// bothFamilies returns at most half of maxAddresses of each. Its error says why there is none, if so.
 func (r resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -83,18 +83,11 @@ func (r resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, 
 	for i, family := range []string{"ip6", "ip4"} {
 		lookups.Go(func() {
 			if found[i], faults[i] = r.dns.LookupNetIP(ctx, family, name); faults[i] == nil {
+				found[i] = arrange(found[i], netip.Addr{}, staying)[:min(len(found[i]), maxAddresses/2)]
 				time.AfterFunc(familyPatience, cancel)
 			}
 		})
 	}
 	lookups.Wait()
-	var ips []netip.Addr
-	for i := range max(len(found[0]), len(found[1])) {
-		for _, family := range found {
-			if i < len(family) {
-				ips = append(ips, family[i])
-			}
-		}
-	}
-	return ips, cmp.Or(faults[1], faults[0])
+	return slices.Concat(found[:]...), cmp.Or(faults[1], faults[0])
 }

@@ -38,6 +38,7 @@ type Session struct {
 
 	standing atomic.Pointer[protocol.StateChange]
 	retired  chan struct{} // closed when the broker says that it sends no more requests
+	moves    chan protocol.Move
 	routes   routeCache
 	asking   chan struct{} // bounds the system messages in flight
 	handlers crew.Crew
@@ -59,7 +60,7 @@ type Session struct {
 func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
 	s := &Session{
 		uplink: u, conn: conn, broker: broker, shown: u.identity(), jitter: rand.Float64() * maxJitter, greeted: time.Now(),
-		welcomed: make(chan struct{}), retired: make(chan struct{}), asking: make(chan struct{}, maxAsking),
+		welcomed: make(chan struct{}), retired: make(chan struct{}), asking: make(chan struct{}, maxAsking), moves: make(chan protocol.Move, 1),
 		lastID: helloID, outgoing: make(map[uint64]*Outgoing), incoming: make(map[uint64]*Incoming),
 	}
 	conn.SetFrameLimit(protocol.MaxHeadSize)
@@ -142,6 +143,13 @@ func (s *Session) notice(m *protocol.Message) {
 		}
 	case keyring.MsgNews:
 		s.uplink.config.News(m.Payload)
+	case protocol.MsgMove:
+		wish, _ := protocol.Unmarshal[protocol.Move](m.Payload) // a malformed one still means the same
+		select {
+		case <-s.moves: // only this goroutine sends, so the latest wish finds room
+		default:
+		}
+		s.moves <- wish
 	case protocol.MsgStateChange:
 		if standing, err := protocol.Unmarshal[protocol.StateChange](m.Payload); err == nil {
 			s.uplink.change(func() { s.standing.Store(&standing) })

@@ -65,7 +65,8 @@ type Uplink struct {
 
 	// Owned by maintain.
 	dialer dialer
-	yield  bool // a clone has taken the machine's place
+	last   *Session // the link that was last adopted
+	yield  bool     // a clone has taken the machine's place
 
 	mu             sync.Mutex
 	changed        chan struct{} // closed and replaced at every change of what follows

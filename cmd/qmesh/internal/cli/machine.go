@@ -58,7 +58,7 @@ func (c *cli) machineShow() *cobra.Command {
 		}
 		rows := [][]string{
 			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Keyring", m.Keyring}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
-			{"Platform", m.Platform}, {"Model", m.Model}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Limited to", commas(m.Messages)},
+			{"Platform", m.Platform}, {"Model", m.Model}, {"Broker", m.Broker}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Limited to", commas(m.Messages)},
 			{"Own address", m.MachineIP}, {"Seen from", m.RemoteIP}, {"Enrolled", when(m.CreatedAt)}, {"Expires", when(m.ExpiresAt)},
 		}
 		for _, device := range m.Devices {

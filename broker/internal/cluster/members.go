@@ -1,0 +1,193 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/localapi"
+)
+
+// The keys, all under a broker's lease.
+const (
+	brokerPrefix  = "cluster/broker/"  // ADDRESS
+	machinePrefix = "cluster/machine/" // ADDRESS/MACHINE
+)
+
+const (
+	leaseLife = 6 * time.Second
+	leasePace = time.Second
+	// announcePause lets a crowd's arrivals share transactions.
+	announcePause = 20 * time.Millisecond
+)
+
+// member is a broker's record.
+type member struct {
+	Instance  string    `cbor:"1,keyasint"`
+	Version   string    `cbor:"2,keyasint"`
+	StartedAt time.Time `cbor:"3,keyasint"`
+	Leaving   bool      `cbor:"4,keyasint,omitempty"`
+}
+
+// Running returns how many brokers have announced themselves.
+func Running(ctx context.Context, etcd *store.Etcd) (int, error) {
+	return etcd.Count(ctx, brokerPrefix)
+}
+
+func (c *Cluster) stir() {
+	select {
+	case c.dirtied <- struct{}{}:
+	default:
+	}
+}
+
+// keepLease announces this broker and its machines, and all of them again whenever the lease was lost.
+func (c *Cluster) keepLease(ctx context.Context) {
+	var lease *store.Lease
+	var announced member
+	renewals := time.NewTicker(leasePace)
+	defer renewals.Stop()
+	for due := false; ctx.Err() == nil; sleep(ctx, announcePause) {
+		var err error
+		if lease == nil {
+			lease, err = c.Etcd.Lease(ctx, leaseLife)
+			announced = member{}
+			c.soil(nil)
+		} else if due {
+			err = lease.Renew(ctx)
+		}
+		if own := (member{c.instance, c.Version, c.started, c.leaving.Load()}); err == nil && own != announced {
+			if err = lease.Commit(ctx, []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
+				announced = own
+			}
+		}
+		if err == nil {
+			err = c.announceMachines(ctx, lease)
+		}
+		if errors.Is(err, store.ErrLeaseLost) {
+			c.Logger.Warn("the lease in etcd ran out, so this broker announces itself again")
+			lease = nil
+			continue
+		}
+		select {
+		case <-c.dirtied:
+			due = false
+		case <-renewals.C:
+			due = true
+		case <-ctx.Done():
+		}
+	}
+	if lease != nil {
+		_ = lease.End(context.WithoutCancel(ctx)) // else it runs out
+	}
+}
+
+// soil marks these machines as not announced, or for nil all.
+func (c *Cluster) soil(ids []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if ids == nil {
+		ids = slices.Collect(maps.Keys(c.machines))
+	}
+	for _, id := range ids {
+		c.dirty[id] = struct{}{}
+	}
+}
+
+// announceMachines writes one transaction, so that renewals get their turn.
+func (c *Cluster) announceMachines(ctx context.Context, lease *store.Lease) error {
+	var ids []string
+	var changes []store.Change
+	c.mu.Lock()
+	for id := range c.dirty {
+		if len(ids) == store.MaxChanges {
+			c.stir()
+			break
+		}
+		change := store.Change{Key: machinePrefix + c.Address + "/" + id}
+		if c.machines[id].Online {
+			change.Value = []byte{}
+		}
+		ids, changes = append(ids, id), append(changes, change)
+		delete(c.dirty, id)
+	}
+	if c.mu.Unlock(); ids == nil {
+		return nil
+	}
+	err := lease.Commit(ctx, changes)
+	if err != nil {
+		c.soil(ids)
+	}
+	return err
+}
+
+// meet dials each broker that is new. One whose lease has run out keeps its trunk for as long as that holds.
+func (c *Cluster) meet(ctx context.Context, update store.Update) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if update.Snapshot {
+		c.members = make(map[string]member)
+	}
+	for _, entry := range update.Entries {
+		address := entry.Key[len(brokerPrefix):]
+		m, err := store.Decode[member](entry)
+		if err != nil {
+			return err
+		}
+		switch c.members[address] = m; {
+		case entry.Value == nil:
+			delete(c.members, address)
+		case address == c.Address && m.Instance != c.instance && m.StartedAt.After(c.started):
+			c.Logger.Error("another broker has the same cluster.advertise; give each its own", "advertise", address)
+		case address == c.Address:
+		case c.dialled[address] != nil:
+			c.dialled[address].hurry()
+		default:
+			out := &outbound{cluster: c, address: address, wake: make(chan struct{}, 1)}
+			c.dialled[address] = out
+			c.tasks.Go(func() { out.keep(ctx) })
+		}
+	}
+	return nil
+}
+
+// Brokers describes them in the order of their addresses. While etcd is away, it goes by what the trunks have told.
+func (c *Cluster) Brokers(ctx context.Context) []localapi.Broker {
+	c.mu.Lock()
+	brokers := []localapi.Broker{{Address: c.Address, Version: c.Version, StartedAt: c.started, Machines: len(c.machines), State: localapi.BrokerServing, Self: true}}
+	if c.leaving.Load() {
+		brokers[0].State = localapi.BrokerDraining
+	} else if c.Etcd.Away() {
+		brokers[0].State = localapi.BrokerCutOff
+	}
+	for address, out := range c.dialled {
+		m, announced := c.members[address]
+		b := localapi.Broker{Address: address, Version: m.Version, StartedAt: m.StartedAt, State: localapi.BrokerServing}
+		switch {
+		case !announced && !out.isUp():
+			continue
+		case !announced:
+			b.State, b.Version, b.StartedAt = localapi.BrokerCutOff, out.last.Version, out.last.StartedAt
+		case m.Leaving:
+			b.State = localapi.BrokerDraining
+		case !out.isUp():
+			b.State = localapi.BrokerUnreachable
+		}
+		brokers = append(brokers, b)
+	}
+	c.mu.Unlock()
+	for i := range brokers {
+		b := &brokers[i]
+		if b.StartedAt = b.StartedAt.UTC().Truncate(time.Second); b.State == localapi.BrokerUnreachable {
+			b.Machines, _ = c.Etcd.Count(ctx, machinePrefix+b.Address+"/") // with neither way to know, it shows none
+		} else if !b.Self {
+			b.Machines = c.Router.OnlineAt(b.Address)
+		}
+	}
+	slices.SortFunc(brokers, func(a, b localapi.Broker) int { return strings.Compare(a.Address, b.Address) })
+	return brokers
+}
