@@ -14,7 +14,7 @@ import (
 	"testing"
 )
 
-// built has the packages of two releases for this processor, in old/ and new/, and a small app for tests.
+// built has the packages of two releases for this processor, in old/ and new/, and two small programs for tests.
 var built string
 
 func TestMain(m *testing.M) {
@@ -35,7 +35,7 @@ func build() (err error) {
 	_, err = shell("..", fmt.Sprintf(`chmod 755 %[1]s
 		make -s packages ARCHES=%[2]s VERSION=v1.0.0 DIST=%[1]s/old
 		make -s packages ARCHES=%[2]s VERSION=v1.1.0 DIST=%[1]s/new
-		CGO_ENABLED=0 go build -o %[1]s/app ./packaging/testdata/app`, built, runtime.GOARCH))
+		CGO_ENABLED=0 go build -o %[1]s/ ./packaging/testdata/app ./packaging/testdata/provider`, built, runtime.GOARCH))
 	return err
 }
 

@@ -74,6 +74,32 @@ func TestSecretsAndSocketsFromSystemd(t *testing.T) {
 	c.fails("journalctl | grep only-root-can-read")
 }
 
+func TestSignInWithinTheSandboxes(t *testing.T) {
+	t.Parallel()
+	c := boot(t, built)
+	c.run(fmt.Sprintf(deb.install, "old"))
+	c.run("systemd-run -q --working-directory=/root /pkgs/provider")
+	c.await("test -s key.pem")
+	c.run(`install -m 640 -g qmesh-broker cert.pem key.pem /etc/qmesh/
+		cat >>/etc/qmesh/broker.yaml <<END
+web:
+  public_url: https://127.0.0.1:4433
+  cert_file: /etc/qmesh/cert.pem
+  key_file: /etc/qmesh/key.pem
+  oidc: [{name: sso, issuer: "$(cat issuer)", client_id: qmesh, ca_file: /etc/qmesh/cert.pem, groups: [{name: a, roles: [admin]}]}]
+END
+		systemctl restart qmesh-broker; systemctl reload qmesh-broker`)
+	c.run("curl -sSi --cacert cert.pem 'https://127.0.0.1:4433/login/start?provider=sso'", "Location: "+c.run("cat issuer")+"/authorize?")
+
+	c.run("useradd -m ann; echo 'a long password' | qmesh admin break-glass set ann; qmesh admin api-key create ann --roles admin --out ann.key")
+	c.run("install -o ann ann.key cert.pem /home/ann/; systemd-run -q qmesh up hub")
+	c.await("systemctl status --full qmesh-sidecar | grep 'shows the code'")
+	const asAnn = "runuser -u ann -- env SSL_CERT_FILE=/home/ann/cert.pem qmesh "
+	c.run(asAnn + "login 127.0.0.1 --api-key /home/ann/ann.key")
+	c.run(asAnn+`admin code approve "$(qmesh status | sed -n 's/^Code *//p')"`, "Debian", "hub is approved")
+	c.await("qmesh status | grep -w connected")
+}
+
 // TestLowPort takes its socket unit from docs/operations.md.
 func TestLowPort(t *testing.T) {
 	t.Parallel()
