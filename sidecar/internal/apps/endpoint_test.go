@@ -60,8 +60,10 @@ func TestEveryDialIsVetted(t *testing.T) {
 		own     net.Addr
 		refusal string
 	}{
-		{"unix://" + unix.String(), &me, tcp, ""},
-		{"unix://" + unix.String(), &stranger, tcp, "not served by"},
+		// This process counts as privileged. Sockets that other users serve need root, and are in the system tests.
+		{"unix://" + unix.String(), nil, tcp, ""},
+		{"unix://" + unix.String(), &me, tcp, "served by a privileged user"},
+		{"unix://" + unix.String(), &stranger, tcp, "served by a privileged user"},
 		{"unix://" + unix.String(), nil, unix, "own sockets"},
 		{"http://" + tcp.String(), &stranger, unix, ""},
 		{"http://" + tcp.String(), nil, tcp, "own sockets"},

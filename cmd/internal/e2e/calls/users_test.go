@@ -66,6 +66,9 @@ func TestTheKernelSaysWhoAnAppIs(t *testing.T) {
 	meshtest.Receive(t, "the answer", call).OK()
 
 	meshtest.Must(t, listener.Close())
-	unixApp(t, path, func(http.ResponseWriter, *http.Request) { t.Error("root's app got the request") })
+	listener = asUser(t, guest, net.Listen, path)
 	meshtest.Contains(t, office.Call("@scale/weigh", "").Fails(protocol.HandlerUnreachable).Message, "not served by")
+	meshtest.Must(t, listener.Close())
+	unixApp(t, path, func(http.ResponseWriter, *http.Request) { t.Error("root's app got the request") })
+	meshtest.Contains(t, office.Call("@scale/weigh", "").Fails(protocol.HandlerUnreachable).Message, "served by a privileged user")
 }
