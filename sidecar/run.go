@@ -58,7 +58,7 @@ func (s *Sidecar) announce() {
 	status := s.Status()
 	s.options.Logger.Info("the sidecar is serving", "version", s.options.Version, "name", status.Name, "socket", s.sockets[0].Addr().String())
 	if status.State == localapi.Unenrolled {
-		s.options.Logger.Info("to enrol this machine, get a join link from the broker", "run", "qmesh up JOIN-LINK")
+		s.options.Logger.Info("to enrol this machine, name its broker or give a join link", "run", "qmesh up BROKER")
 	}
 	close(s.ready)
 }

@@ -39,7 +39,7 @@ func (u *Uplink) Diagnose(ctx context.Context) []localapi.Check {
 	id, settings := u.snapshot()
 	status := u.Status()
 	if len(settings.Brokers) == 0 {
-		return []localapi.Check{fault("enrolment", cmp.Or(status.LastError, "no broker is set"), "run: qmesh up BROKER, or: qmesh up JOIN-LINK")}
+		return []localapi.Check{fault("enrolment", "no broker is set", "run: qmesh up BROKER, or: qmesh up JOIN-LINK")}
 	}
 	checks, shown := u.diagnoseNetwork(ctx, id, status)
 	return append(checks,

@@ -5,8 +5,11 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"io"
+	"log"
 	"net/http"
 	"net/http/cookiejar"
+	"net/http/httptest"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -25,6 +28,10 @@ func TestMain(m *testing.M) { meshtest.Main(m) }
 func TestScripts(t *testing.T) {
 	t.Parallel()
 	bin := filepath.Dir(meshtest.Binary(t, "qmesh"))
+	website := httptest.NewUnstartedServer(http.NotFoundHandler())
+	website.Config.ErrorLog = log.New(io.Discard, "", 0)
+	website.StartTLS()
+	t.Cleanup(website.Close)
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata",
 		Setup: func(env *testscript.Env) error {
@@ -39,6 +46,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("QMESH_BROKER_HOSTNAME", "127.0.0.1")
 			env.Setenv("QMESH_OPERATOR_FILE", run+"/operator.json")
 			env.Setenv("ADDRESS", meshtest.FreeAddress(t))
+			env.Setenv("WEBSITE", website.Listener.Addr().String())
 			env.Setenv("APP", meshtest.App(t, meshtest.Echo))
 			return nil
 		},

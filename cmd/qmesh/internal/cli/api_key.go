@@ -41,6 +41,8 @@ func (c *cli) apiKeyCreate() *cobra.Command {
 		func(ctx context.Context, args []string) (err error) {
 			order := localapi.NewAPIKey{Name: args[0], Roles: words(roles)}
 			switch {
+			case len(order.Roles) == 0:
+				return misuse("--roles is missing; name at least one, such as admin")
 			case (out == "") == (publicKey == ""):
 				return misuse("give either --out FILE for a new key, or --public-key")
 			case out != "":

@@ -57,7 +57,7 @@ func (c *cli) up() *cobra.Command {
 
 // followEnrolment reports each change of the status until there is nothing more to wait for.
 func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, authorizing bool) error {
-	var told string
+	var told, code string
 	for start := time.Now(); ; {
 		status, err := api.Get[localapi.Status](ctx, client, "/v1/status")
 		if err != nil {
@@ -78,6 +78,12 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 				news = "Waiting for the broker at " + status.Broker + " ..."
 			}
 			if news != "" && news != told {
+				if status.Code != nil {
+					if code != "" && code != status.Code.UserCode {
+						c.say("\nThe code %s no longer works.", printable(code))
+					}
+					code = status.Code.UserCode
+				}
 				told = news
 				c.say("%s", printableLines(news))
 			}
