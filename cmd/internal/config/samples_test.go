@@ -17,7 +17,7 @@ import (
 // In a sample, a setting follows its # at once, prose after one space, and an example after three.
 var (
 	shownSetting = regexp.MustCompile(`(?m)^#([a-z_]+:.*|(?:  )+[a-z_]+:.*)$`)
-	shownExample = regexp.MustCompile(`(?m)^#   (.*)$`)
+	shownExample = regexp.MustCompile(`(?m)^#   ((?:  )*\S.*)$`)
 )
 
 func TestSamplesAreInStepWithTheSettings(t *testing.T) {
