@@ -98,11 +98,14 @@ func TestADeniedMachineStopsUntilItIsToldAgain(t *testing.T) {
 
 func TestAnExpiredCodeGivesAFreshOne(t *testing.T) {
 	t.Parallel()
-	h := newHub(t, func(c *broker.Config) { c.Web.CodeLifetime = protocol.Duration(3 * time.Second) })
+	h := newHub(t, func(c *broker.Config) { c.Web.CodeLifetime = protocol.Duration(time.Second) })
 	shop := h.up("shop", h.Config.Listen)
 	expired := codeOf(shop).UserCode
-	fresh := codeOf(shop, expired).UserCode
-	h.approve(fresh, asTill).OK()
+	h.Stop()
+	h.Config.Web.CodeLifetime = protocol.Duration(time.Hour)
+	h.Start()
+	meshtest.Until(t, "a code that lasts", func() bool { return time.Until(codeOf(shop, expired).ExpiresAt) > time.Minute })
+	h.approve(codeOf(shop).UserCode, asTill).OK()
 	h.approve(expired, asTill).Fails(protocol.NotFound)
 	h.isTheOne(shop)
 }

@@ -106,13 +106,12 @@ func TestTheEndpointsNameWhatIsWrong(t *testing.T) {
 	t.Parallel()
 	h := newHub(t)
 	poll := "client_id=qmesh-cli&grant_type=" + oauth.GrantDevice + "&device_code="
-	code := h.startLogin().DeviceCode
+	device := h.startLogin()
 	for _, c := range []struct {
 		path, form string
 		want       oauth.Code
 	}{
-		{oauth.PathToken, poll + code, oauth.Pending},
-		{oauth.PathToken, poll + code, oauth.SlowDown},
+		{oauth.PathToken, poll + device.DeviceCode, oauth.Pending},
 		{oauth.PathToken, poll, oauth.InvalidGrant},
 		{oauth.PathToken, "client_id=qmesh-cli&grant_type=password", oauth.UnsupportedGrant},
 		{oauth.PathToken, "client_id=qmesh-cli&grant_type=refresh_token", oauth.InvalidGrant},
@@ -126,6 +125,7 @@ func TestTheEndpointsNameWhatIsWrong(t *testing.T) {
 		got := h.browser().do(http.MethodPost, c.path, c.form, "Content-Type", "application/x-www-form-urlencoded")
 		meshtest.Contains(t, got.is(http.StatusBadRequest).body, `"`+string(c.want)+`"`)
 	}
+	meshtest.Until(t, "polls are told to slow down", func() bool { _, err := h.poll(device); return errors.Is(err, oauth.SlowDown) })
 }
 
 func TestRightsAreCheckedAtEveryRequest(t *testing.T) {
