@@ -15,12 +15,12 @@ const settle = 3 * time.Second
 
 // paths are those under test. One that is not to be had is nil.
 type paths struct {
-	direct, quic, tcp, goClient, frpQUIC, frpTLS, nats *path
-	idleSidecar                                        *process
+	direct, quic, tcp, goClient, across, frpQUIC, frpTLS, nats *path
+	idleSidecar                                                *process
 }
 
 func (p *paths) all() []*path {
-	return present(p.direct, p.quic, p.tcp, p.goClient, p.frpQUIC, p.frpTLS, p.nats)
+	return present(p.direct, p.quic, p.tcp, p.goClient, p.across, p.frpQUIC, p.frpTLS, p.nats)
 }
 
 func present(paths ...*path) []*path {
@@ -56,6 +56,11 @@ func startPaths(l *lab) (p paths, err error) {
 		if p.frpTLS, err = startFRP(l, "frp, TLS", "tcp"); err != nil {
 			return p, err
 		}
+	}
+	if !haveEtcd() {
+		fmt.Println("etcd is not on PATH, so calls across two brokers are left out.")
+	} else if p.across, err = startCluster(l, "qmesh HTTP, 2 brokers"); err != nil {
+		return p, err
 	}
 	p.nats, err = startNATS(l, "NATS")
 	return p, err
@@ -106,6 +111,7 @@ func compare(l *lab) error {
 	fmt.Println()
 	measured[0].ratio("HTTP, 64 callers: rate against frp's better", rate, slices.Max, p.quic, p.frpQUIC, p.frpTLS)
 	measured[0].ratio("Go client, 64 callers: rate against NATS", rate, slices.Max, p.goClient, p.nats)
+	measured[0].ratio("Across two brokers: rate against one", rate, slices.Max, p.across, p.quic)
 	measured[1].ratio("HTTP, 1 caller: p50 against frp's better", p50, slices.Min, p.quic, p.frpQUIC, p.frpTLS)
 	measured[1].ratio("Go client, 1 caller: p50 against NATS", p50, slices.Min, p.goClient, p.nats)
 	measured[2].ratio("1 MiB over QUIC: rate against frp over QUIC", rate, slices.Max, p.quic, p.frpQUIC)

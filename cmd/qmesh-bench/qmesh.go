@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -24,27 +25,39 @@ type mesh struct {
 	lab                     *lab
 	name                    string
 	port                    int
+	settings                string // more for the broker
 	broker, caller, handler *process
 	admin                   *http.Client
 }
 
 func token(n int) string { return fmt.Sprintf("a-provisioning-token-for-the-benchmark-%d", n) }
 
-// startMesh leaves the transport to the sidecars, which then pick QUIC, unless it is "tcp".
-func startMesh(l *lab, name, transport string, tokens int) (m *mesh, err error) {
-	m = &mesh{lab: l, name: name, port: freePort()}
+func newMesh(l *lab, name string) *mesh {
+	m := &mesh{lab: l, name: name, port: freePort()}
 	m.admin = &http.Client{Transport: &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", m.socket("broker"))
 	}}}
+	return m
+}
+
+// startMesh leaves the transport to the sidecars, which then pick QUIC, unless it is "tcp".
+func startMesh(l *lab, name, transport string, tokens int) (*mesh, error) {
+	m := newMesh(l, name)
 	if err := m.startBroker(tokens); err != nil {
 		return nil, err
 	}
-	device := fmt.Sprintf("devices: [{name: app, type: echo, handlers: [{message: %s, url: 'unix://%s'}]}]", message, l.path("app.sock"))
-	if m.caller, err = m.join("caller", transport, ""); err != nil {
-		return nil, err
-	}
+	return m, errors.Join(m.joinCaller(transport), m.joinHandler(transport))
+}
+
+func (m *mesh) joinCaller(transport string) (err error) {
+	m.caller, err = m.join("caller", transport, "")
+	return err
+}
+
+func (m *mesh) joinHandler(transport string) (err error) {
+	device := fmt.Sprintf("devices: [{name: app, type: echo, handlers: [{message: %s, url: 'unix://%s'}]}]", message, m.lab.path("app.sock"))
 	m.handler, err = m.join("handler", transport, device)
-	return m, err
+	return err
 }
 
 func (m *mesh) socket(of string) string { return m.lab.path(m.name + "-" + of + ".sock") }
@@ -55,8 +68,8 @@ func (m *mesh) startBroker(tokens int) (err error) {
 		list = append(list, token(n))
 	}
 	config := fmt.Sprintf(`{listen: %q, hostname: 127.0.0.1, state_dir: %s, admin_socket: %s, provision_tokens: [%s],
-  roles: [{name: caller, submit: [%[5]s]}, {name: handler, provide: [%[5]s]}]}`,
-		loopback(m.port), m.lab.path(m.name+"-broker"), m.socket("broker"), strings.Join(list, ", "), message)
+  roles: [{name: caller, submit: [%[5]s]}, {name: handler, provide: [%[5]s]}], %s}`,
+		loopback(m.port), m.lab.path(m.name+"-broker"), m.socket("broker"), strings.Join(list, ", "), message, m.settings)
 	if m.broker, err = m.lab.startWithConfig(m.name+"-broker.yaml", filepath.Join(m.lab.bin, "qmesh-broker"), "--config", config); err != nil {
 		return err
 	}
