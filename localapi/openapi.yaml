@@ -695,6 +695,14 @@ paths:
           description: The overview.
           content: {application/json: {schema: {$ref: "#/components/schemas/Overview"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/brokers:
+    get:
+      summary: List the brokers.
+      responses:
+        "200":
+          description: All of them, by address.
+          content: {application/json: {schema: {$ref: "#/components/schemas/BrokerList"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/logs:
     get:
       summary: List the logs.
@@ -1036,6 +1044,23 @@ components:
         cloned: {type: boolean}
         version: {type: string}
         transport: {type: string}
+        broker: {type: string, description: "In a cluster, the address of the one that it is connected to."}
+    BrokerList:
+      type: object
+      required: [brokers]
+      properties:
+        brokers:
+          type: array
+          items:
+            type: object
+            required: [address, state, machines, version, started_at, self]
+            properties:
+              address: {type: string}
+              state: {type: string, enum: [serving, draining, cut-off, unreachable]}
+              machines: {type: integer}
+              version: {type: string}
+              started_at: {type: string, format: date-time}
+              self: {type: boolean, description: Marks the one that answers.}
     MachineList:
       type: object
       required: [machines]

@@ -77,3 +77,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Readers lack keys of logs or secrets; bring a machine online that holds them.
+      - alert: QmeshEtcdAway
+        expr: qmesh_broker_cluster_staleness_seconds > 30
+        labels: {severity: critical}
+        annotations:
+          summary: The broker has no news from etcd; it refuses changes, and closes its links after cluster.max_stale.
