@@ -144,7 +144,7 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	s := mesh.Socket
 	c.check(s, 200, "GET /v1/admin/machines", "")
 	mesh.Pending("shop")
-	for _, path := range []string{"overview", "machines?q=sho&status=waiting", "audit?order=newest"} {
+	for _, path := range []string{"overview", "brokers", "machines?q=sho&status=waiting", "audit?order=newest"} {
 		meshtest.Contains(t, c.check(s, 200, "GET /v1/admin/"+path, "").Body, `"shop"`)
 	}
 	c.check(s, 200, "POST /v1/admin/invites", `{"name":"till","roles":["admin"],"expires_in":"1h"}`)
