@@ -121,6 +121,7 @@ func (r *request) serve(p page, act action) {
 		return
 	}
 	r.frame.Title, r.frame.Section, r.template = p.title, p.section, p.template
+	r.frame.Self = r.Request.URL.RequestURI()
 	var err error
 	if act != nil {
 		var next string
@@ -139,8 +140,8 @@ func (r *request) serve(p page, act action) {
 	}
 	if err := p.show(r); err != nil {
 		r.fail(err)
-		r.template = "missing"
-		render(r, struct{}{})
+		r.template, r.frame.Whole = "missing", true
+		render(r, none{})
 	}
 }
 

@@ -21,10 +21,12 @@ type machinesPage struct {
 	part[localapi.MachineList]
 	Search, Status string
 	States, Roles  []string
+	// Awaited says that the search is for a machine whose code has just been approved.
+	Awaited bool
 }
 
 func showMachines(r *request) error {
-	page := machinesPage{Search: r.query("q"), Status: r.query("status"), Roles: r.definedRoles()}
+	page := machinesPage{Search: r.query("q"), Status: r.query("status"), Roles: r.definedRoles(), Awaited: r.query("done") == "enrolled"}
 	page.States = []string{"waiting", "approved", "expiring", "cloned", "revoked"}
 	page.part = fetch(r, "/v1/admin/machines", url.Values{"q": {page.Search}, "status": {page.Status}}, "after",
 		func(list localapi.MachineList) string { return list.Next })
@@ -69,6 +71,7 @@ func showMachine(r *request) error {
 	if err != nil {
 		return err
 	}
+	r.frame.Self = route("/machines/{}", m.ID)
 	holder := r.Admin.Registry.Rival(m.Name, "")
 	page := machinePage{Machine: m, Defined: r.definedRoles(), Rival: holder != "" && holder != m.ID}
 	page.History = fetch(r, "/v1/admin/audit", url.Values{"machine": {m.ID}, "order": {"newest"}, "since": {m.CreatedAt.Format(time.RFC3339)}}, "",

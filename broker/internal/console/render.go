@@ -32,17 +32,24 @@ type frame struct {
 	CSRF            string
 	Notice          string
 	Fault           *localapi.Error
+	Whole           bool // the fault is all that the page has
 	Version, Assets string
+	// Self loads the page again. After a failed action the browser's own address does not.
+	Self  string
+	holds func(right string) bool
 }
+
+// May reports whether the operator has a right, so that a page offers no form that would only be refused.
+func (f frame) May(right string) bool { return f.holds(right) }
 
 // templates are parsed at the first visit, since many brokers never have one.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
 		"ago": ago, "stamp": func(at time.Time) string { return at.UTC().Format("2006-01-02 15:04:05 UTC") },
-		"bytes": byteSize, "host": hostOf, "sentence": sentence, "join": func(words []string) string { return strings.Join(words, ", ") },
+		"bytes": byteSize, "grouped": grouped[int], "grouped64": grouped[int64], "host": hostOf, "sentence": sentence, "lacking": lacking, "join": func(words []string) string { return strings.Join(words, ", ") },
 		"choice": func(all, held []string) roleChoice { return newRoleChoice(all, held) },
-		"danger": func(csrf, action, label, warning string) confirmation {
-			return confirmation{csrf, action, label, warning}
+		"danger": func(csrf, action, label, subject, warning string) confirmation {
+			return confirmation{csrf, action, label, subject, warning}
 		},
 	}).ParseFS(files, "pages/layout.html", "pages/parts.html"))
 	pages := make(map[string]*template.Template)
@@ -89,7 +96,7 @@ func serveStatic(w http.ResponseWriter, req *http.Request) {
 
 // confirmation is a button that asks before it does something that cannot be undone.
 type confirmation struct {
-	CSRF, Action, Label, Warning string
+	CSRF, Action, Label, Subject, Warning string
 }
 
 // roleChoice is a tick box for each role.
@@ -124,6 +131,15 @@ func ago(at time.Time) string {
 	return fmt.Sprintf("%d %s ago", count, unit)
 }
 
+// grouped sets the thousands apart.
+func grouped[N int | int64](number N) string {
+	digits := strconv.FormatInt(int64(number), 10)
+	for at := len(digits) - 3; at > 0; at -= 3 {
+		digits = digits[:at] + "," + digits[at:]
+	}
+	return digits
+}
+
 func byteSize(bytes int64) string {
 	size, units := float64(bytes), []string{"B", "KiB", "MiB", "GiB"}
 	for size >= 1024 && len(units) > 1 {
@@ -143,7 +159,7 @@ func hostOf(address string) string {
 func sentence(text string) string {
 	first, size := utf8.DecodeRuneInString(text)
 	if word, _, _ := strings.Cut(text, " "); strings.ContainsFunc(word, func(r rune) bool { return !unicode.IsLetter(r) && r != ',' }) {
-		return text // it starts with a name
+		return text + "." // it starts with a name
 	}
 	return string(unicode.ToUpper(first)) + text[size:] + "."
 }

@@ -48,6 +48,7 @@ func (r *request) resume() bool {
 		render(r, ended{errors.Is(err, protocol.Unauthenticated), r.returnPath()})
 		return false
 	}
+	r.frame.holds = func(right string) bool { return r.Admin.Registry.Roles().Holds(r.visit.Party, right) == nil }
 	if r.frame.User, r.frame.Roles = r.visit.Name, r.visit.Party.Roles; r.visit.Cookie != "" {
 		r.SetCookie(r.w, web.SessionCookie, r.visit.Cookie)
 	}
@@ -86,7 +87,7 @@ func (r *request) redirect(path string) {
 // fail keeps the first fault for the page to show.
 func (r *request) fail(err error) {
 	if err != nil && r.frame.Fault == nil {
-		r.frame.Fault = web.Public(err, r.Logger)
+		r.frame.Fault = r.explain(err)
 	}
 }
 
@@ -166,7 +167,7 @@ func fetch[T any](r *request, path string, query url.Values, cursor string, next
 	query.Set("after", r.query(cursor))
 	var err error
 	if p.List, err = get[T](r, path+"?"+query.Encode()); err != nil {
-		p.Fault = web.Public(err, r.Logger)
+		p.Fault = r.explain(err)
 	}
 	own, page := r.Request.URL.Query(), "/"+r.frame.Section+"?"
 	if own.Del("done"); own.Get(cursor) != "" {

@@ -24,8 +24,8 @@ func localPath(next string) string {
 }
 
 type signInPage struct {
-	Providers  []string
-	Next, Name string
+	Providers []string
+	Next      string
 }
 
 // showSignIn guards its form with a token of its own, since there is no session yet to hold one.

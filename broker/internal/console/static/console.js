@@ -13,7 +13,17 @@ addEventListener("submit", (event) => {
 
 addEventListener("change", (event) => {
   if (event.target.matches("[data-all]")) all("input[name=machine]").forEach((box) => (box.checked = event.target.checked));
+  showTicks();
 });
+
+function showTicks() {
+  const every = document.querySelector("[data-all]");
+  if (!every) return;
+  const ticked = all("input[name=machine]:checked").length;
+  every.checked = ticked > 0 && ticked === all("input[name=machine]").length;
+  every.indeterminate = ticked > 0 && !every.checked;
+  document.getElementById("approve").textContent = `Approve ${ticked} machine${ticked === 1 ? "" : "s"}`;
+}
 
 addEventListener("click", async (event) => {
   all("details[open]").forEach((menu) => menu.contains(event.target) || (menu.open = false));
@@ -41,27 +51,30 @@ addEventListener("keydown", (event) => {
 function refresh(region, fresh, shown) {
   if (fresh.innerHTML === shown) return;
   const ticked = all("input:checked", region).map((box) => box.id);
-  const focused = region.contains(document.activeElement) && document.activeElement.id;
+  const identity = (element) => element.id || element.rel;
+  const focused = region.contains(document.activeElement) && identity(document.activeElement);
   region.replaceChildren(...fresh.cloneNode(true).childNodes);
   all("input", region).forEach((box) => (box.checked = ticked.includes(box.id)));
-  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+  showTicks();
+  if (focused) all("a, input", region).find((element) => identity(element) === focused)?.focus({ preventScroll: true });
 }
 
-async function keepLive(region) {
-  for (let shown = region.innerHTML; ; ) {
+async function keepLive(regions) {
+  for (let shown = regions.map((region) => region.innerHTML); regions.length > 0; ) {
     await new Promise((wake) => setTimeout(wake, livePace));
     if (document.hidden) continue;
-    const response = await fetch(location.href, { headers: { "Qmesh-Live": "1" } }).catch(() => null);
-    const page = response?.ok && new DOMParser().parseFromString(await response.text(), "text/html");
-    const fresh = page && page.querySelector("[data-live]");
-    document.getElementById("stale").hidden = Boolean(fresh);
+    const response = await fetch(document.getElementById("self").href, { headers: { "Qmesh-Live": "1" } }).catch(() => null);
+    const text = response?.ok ? await response.text().catch(() => "") : "";
+    const fresh = all("[data-live]", new DOMParser().parseFromString(text, "text/html"));
+    const whole = fresh.length === regions.length;
+    document.getElementById("stale").hidden = whole;
     if (response && response.status >= 400 && response.status < 500) return;
-    if (fresh) {
-      refresh(region, fresh, shown);
-      shown = fresh.innerHTML;
+    if (whole) {
+      regions.forEach((region, i) => refresh(region, fresh[i], shown[i]));
+      shown = fresh.map((region) => region.innerHTML);
     }
   }
 }
 
-all("[data-live]").forEach(keepLive);
+keepLive(all("[data-live]"));
 document.querySelector(".side [aria-current]")?.parentNode.scrollTo({ left: document.querySelector(".side [aria-current]").offsetLeft - 48 });
