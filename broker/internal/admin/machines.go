@@ -40,7 +40,7 @@ func (s *Service) filter(state, search string) (func(*registry.Machine) bool, er
 	now, search := time.Now(), strings.TrimSpace(search)
 	part, isType := strings.ToLower(search), func(device protocol.Device) bool { return device.Type == search }
 	return func(m *registry.Machine) bool {
-		return (strings.Contains(m.Name, part) || m.ID == part || slices.Contains(m.Roles, search) || slices.ContainsFunc(m.Devices, isType)) &&
+		return (search == "" || strings.Contains(m.Name, part) || m.ID == part || slices.Contains(m.Roles, search) || slices.ContainsFunc(m.Devices, isType)) &&
 			(state == "" || s.isIn(state, m, now))
 	}, nil
 }

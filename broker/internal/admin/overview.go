@@ -20,15 +20,16 @@ const (
 )
 
 func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
-	switch status := m.Status(now); state {
+	switch state {
 	case stateWaiting:
+		status := m.Status(now)
 		return status == protocol.StatusPending || status == protocol.StatusExpired
 	case stateExpiring: // renewal is due when a third is left
-		return status == protocol.StatusApproved && m.ExpiresAt.Sub(now) < s.CertLifetime/4
+		return m.Status(now) == protocol.StatusApproved && m.ExpiresAt.Sub(now) < s.CertLifetime/4
 	case stateCloned:
-		return m.Cloned(now) && !m.Revoked
+		return !m.ClonedAt.IsZero() && m.Cloned(now) && !m.Revoked
 	default:
-		return status.String() == state
+		return m.Status(now).String() == state
 	}
 }
 

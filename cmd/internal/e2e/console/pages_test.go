@@ -33,6 +33,7 @@ func furnish(mesh *meshtest.Mesh, s site) map[string]string {
 		"/enrol": "qmesh up " + s.address, "/enrol?user_code=" + code: "Raspberry Pi 5",
 		"/device": "qmesh login", "/device?user_code=" + s.ask(url.Values{}).UserCode: "Log in as me",
 		"/machines/" + s.record(longest).ID: longest, "/tokens": "kiosk", "/data": "sales", "/data?secrets=a": "tls", "/operators": "deploy", "/audit": "admin/client/auth",
+		"/brokers": s.address,
 	}
 }
 
