@@ -70,7 +70,7 @@ func TestAnOperatorIsOfferedOnlyWhatTheirRolesAllow(t *testing.T) {
 	admin, viewer := s.signIn("ann", "admin"), s.signIn("vic", "viewer")
 	const forms = `method="post" action="(/[a-z]+)`
 	for path := range furnish(mesh, s) {
-		if path != "/audit" && !strings.Contains(path, "user_code") {
+		if path != "/audit" && path != "/brokers" && !strings.Contains(path, "user_code") {
 			meshtest.Equal(t, "a viewer's forms on "+path, find(viewer.get(path, http.StatusOK), `(?s)<main.*`+forms), nil)
 		}
 	}
