@@ -121,7 +121,7 @@ func (r *request) serve(p page, act action) {
 		return
 	}
 	r.frame.Title, r.frame.Section, r.template = p.title, p.section, p.template
-	r.frame.Self = r.Request.URL.RequestURI()
+	r.frame.Self = r.URL.RequestURI()
 	var err error
 	if act != nil {
 		var next string

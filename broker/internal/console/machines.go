@@ -53,7 +53,7 @@ func approveMany(r *request) (string, error) {
 		return "", protocol.Errorf(refused[0].Code, "approved %d of %d; %s", len(selected)-len(refused), len(selected), refused[0].Message).
 			WithHint("open each of the others to approve it there")
 	}
-	query := r.Request.URL.Query()
+	query := r.URL.Query()
 	query.Set("done", "approved")
 	return "/machines?" + query.Encode(), nil
 }

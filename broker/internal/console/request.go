@@ -35,7 +35,7 @@ type request struct {
 func (r *request) resume() bool {
 	cookie, shown := web.Cookie(r.Request, web.SessionCookie)
 	if !shown && r.Method == http.MethodGet && r.Header.Get(liveHeader) == "" {
-		r.redirect("/login?next=" + url.QueryEscape(r.Request.URL.RequestURI()))
+		r.redirect("/login?next=" + url.QueryEscape(r.URL.RequestURI()))
 		return false
 	}
 	var err error = signin.ErrRefused
@@ -62,7 +62,7 @@ type ended struct {
 
 func (r *request) returnPath() string {
 	if r.Method == http.MethodGet {
-		return r.Request.URL.RequestURI()
+		return r.URL.RequestURI()
 	}
 	return "/"
 }
@@ -92,7 +92,7 @@ func (r *request) fail(err error) {
 }
 
 func (r *request) query(name string) string {
-	return strings.TrimSpace(r.Request.URL.Query().Get(name))
+	return strings.TrimSpace(r.URL.Query().Get(name))
 }
 
 // roles returns the ticked ones, and never nil.
@@ -169,7 +169,7 @@ func fetch[T any](r *request, path string, query url.Values, cursor string, next
 	if p.List, err = get[T](r, path+"?"+query.Encode()); err != nil {
 		p.Fault = r.explain(err)
 	}
-	own, page := r.Request.URL.Query(), "/"+r.frame.Section+"?"
+	own, page := r.URL.Query(), "/"+r.frame.Section+"?"
 	if own.Del("done"); own.Get(cursor) != "" {
 		own.Del(cursor)
 		p.First = page + own.Encode()
