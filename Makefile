@@ -40,7 +40,7 @@ test-race:
 test-system: $(NFPM)
 	packaging/testdata/make-root.sh $(CACHE)/container
 	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
-		$(addprefix ./cmd/internal/e2e/,access calls client console hosts netns reach rules) ./packaging
+		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts netns reach rules) ./broker/internal/store ./packaging
 
 # Kills each daemon 200 times, at random moments of enrolment and renewal.
 crash:

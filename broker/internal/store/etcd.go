@@ -28,8 +28,11 @@ const (
 	writePatience = readAttempts * readPatience
 	// probePace is how soon an etcd that is back is noticed.
 	probePace = 250 * time.Millisecond
-	// etcdPage bounds one answer, whose entries may have a mebibyte each.
-	etcdPage = 128
+	// A page has at most so many entries. They may have a mebibyte each, and etcd cannot bound an answer's bytes, so
+	// a page is sized by the one before, and shrinks if it does not come in time.
+	pageEntries = 128
+	pageBytes   = 2 << 20
+	pageShrink  = 8
 )
 
 // EtcdConfig says where etcd is.
@@ -167,21 +170,27 @@ func (e *Etcd) Get(ctx context.Context, key string) (Entry, error) {
 
 // walk visits up to limit records page by page, all as of the revision that it returns.
 func (e *Etcd) walk(ctx context.Context, prefix, after string, limit int, visit func(*mvccpb.KeyValue) error) (revision int64, err error) {
-	end := clientv3.GetPrefixRangeEnd(e.prefix + prefix)
+	end, page := clientv3.GetPrefixRangeEnd(e.prefix+prefix), pageEntries
 	for from, more := max(prefix, after+"\x00"), true; more && limit > 0; {
-		resp, err := e.read(ctx, from, clientv3.WithRange(end), clientv3.WithLimit(int64(min(limit, etcdPage))), clientv3.WithRev(revision))
+		resp, err := ask(ctx, e, readAttempts, func(ctx context.Context) (*clientv3.GetResponse, error) {
+			count := min(limit, page)
+			page = max(count/pageShrink, 1)
+			return e.client.Get(ctx, e.prefix+from, clientv3.WithRange(end), clientv3.WithLimit(int64(count)), clientv3.WithRev(revision))
+		})
 		if err != nil {
 			return 0, err
 		}
 		if more, limit = resp.More, limit-len(resp.Kvs); revision == 0 {
 			revision = resp.Header.Revision
 		}
+		size := 1
 		for _, kv := range resp.Kvs {
 			if err := visit(kv); err != nil {
 				return 0, err
 			}
-			from = string(kv.Key[len(e.prefix):]) + "\x00"
+			from, size = string(kv.Key[len(e.prefix):])+"\x00", size+len(kv.Value)
 		}
+		page = min(max(len(resp.Kvs)*pageBytes/size, 1), pageEntries)
 	}
 	return revision, nil
 }

@@ -2,6 +2,7 @@
 package storetest
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,7 @@ func Run(t *testing.T, create func(*testing.T) (open func() (store.Store, error)
 	for name, test := range map[string]func(*subject){
 		"get": get, "scan": scan, "conditions": conditions, "limit": limit, "contention": contention,
 		"watch": watch, "failed watch": failedWatch, "reopening": reopening, "format": format,
+		"snapshot": snapshot, "size": size, "a key twice": keyTwice, "large values": largeValues,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -199,4 +201,92 @@ func format(s *subject) {
 	stamp := must(s.Scan(s.ctx, "", "", 1))[0]
 	s.commit(put(stamp.Key, strconv.Itoa(store.Format+1)))
 	equal(s, store.CheckFormat(s.ctx, s, "later") != nil, true)
+}
+
+func snapshot(s *subject) {
+	var want []store.Entry
+	for batch := range 3 { // several pages
+		var changes []store.Change
+		for i := range store.MaxChanges {
+			changes = append(changes, put(fmt.Sprintf("k%d-%03d", batch, i), "old"))
+		}
+		revision := s.commit(changes...)
+		for _, change := range changes {
+			want = append(want, entry(change.Key, "old", revision))
+		}
+	}
+	var got []store.Entry
+	var writer errgroup.Group
+	equal(s, s.Snapshot(s.ctx, func(visited store.Entry) error {
+		if got = append(got, visited); len(got) == 1 {
+			written := make(chan struct{})
+			writer.Go(func() error {
+				defer close(written)
+				_, err := s.Commit(s.ctx, nil, []store.Change{put("k2-100", "new"), {Key: "k2-101"}, put("z", "new")})
+				return err
+			})
+			select {
+			case <-written:
+			case <-time.After(time.Second): // a store may hold writers back
+			}
+		}
+		return nil
+	}), nil)
+	equal(s, writer.Wait(), nil)
+	equal(s, got, want)
+	failure := errors.New("cannot visit")
+	equal(s, errors.Is(s.Snapshot(s.ctx, func(store.Entry) error { return failure }), failure), true)
+}
+
+// size commits the largest transaction that the limits allow.
+func size(s *subject) {
+	var conditions []store.Condition
+	var changes []store.Change
+	for i := range store.MaxChanges {
+		key := fmt.Sprintf("%0200d", i)
+		conditions = append(conditions, store.Condition{Key: key})
+		changes = append(changes, store.Change{Key: key, Value: make([]byte, store.MaxSize/store.MaxChanges-len(key))})
+	}
+	equal(s, store.Size(changes...), store.MaxSize)
+	_, err := s.Commit(s.ctx, nil, []store.Change{{Key: "k", Value: make([]byte, store.MaxSize)}})
+	equal(s, err != nil && s.get("k").Revision == 0, true)
+	_, err = s.Commit(s.ctx, append(conditions, store.Condition{Key: "k"}), changes)
+	equal(s, err != nil && !errors.Is(err, store.ErrConflict), true)
+	equal(s, must(s.Commit(s.ctx, conditions, changes)), s.get(changes[0].Key).Revision)
+}
+
+// keyTwice shows that the last change of a key wins, for readers and watchers alike.
+func keyTwice(s *subject) {
+	s.commit(put("b", "0"), put("c", "0"))
+	next := s.follow("")
+	next()
+	revision := s.commit(put("a", "1"), put("a", "2"), put("b", "1"), store.Change{Key: "b"}, store.Change{Key: "c"}, put("c", "1"))
+	equal(s, must(s.Scan(s.ctx, "", "", 9)), []store.Entry{entry("a", "2", revision), entry("c", "1", revision)})
+	told := make(map[string][]byte)
+	for _, entry := range next().Entries {
+		told[entry.Key] = entry.Value
+	}
+	equal(s, told, map[string][]byte{"a": []byte("2"), "b": nil, "c": []byte("1")})
+}
+
+// largeValues has more of them than fit a page, and many times the bytes of a transaction.
+func largeValues(s *subject) {
+	const count = 140
+	value := func(i int) []byte { return bytes.Repeat([]byte{byte(i)}, 128<<10) }
+	batch := store.Batch{Store: s}
+	for i := range count {
+		equal(s, batch.Add(s.ctx, store.Change{Key: fmt.Sprintf("k%03d", i), Value: value(i)}), nil)
+	}
+	equal(s, batch.Flush(s.ctx), nil)
+	var snapshot []store.Entry
+	equal(s, s.Snapshot(s.ctx, func(entry store.Entry) error {
+		snapshot = append(snapshot, store.Entry{Value: bytes.Clone(entry.Value)})
+		return nil
+	}), nil)
+	for _, entries := range [][]store.Entry{must(s.Scan(s.ctx, "k", "", 2*count)), snapshot, s.follow("k")().Entries} {
+		equal(s, len(entries), count)
+		for i, entry := range entries {
+			equal(s, bytes.Equal(entry.Value, value(i)), true)
+		}
+	}
 }
