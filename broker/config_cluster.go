@@ -144,13 +144,24 @@ func diagnose(ctx context.Context, config store.EtcdConfig) error {
 		dial = (&tls.Dialer{Config: config.TLS}).DialContext
 	}
 	conn, err := dial(ctx, "tcp", address)
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+		return fmt.Errorf("%w; check ca_file, and that etcd's certificate names %s", err, address)
+	}
 	if err != nil {
-		return err
+		return blameCertificate(err)
 	}
 	defer conn.Close()
 	_ = conn.SetReadDeadline(time.Now().Add(time.Second))
 	if _, err := conn.Read(make([]byte, 1)); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) { // a refused certificate shows only now
-		return err
+		return blameCertificate(err)
 	}
 	return fmt.Errorf("%s takes connections, but has no leader, or expects TLS", address)
+}
+
+// blameCertificate explains a TLS alert, which says little more than "bad certificate".
+func blameCertificate(err error) error {
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" {
+		return fmt.Errorf("%w; check cert_file and key_file: etcd wants a client certificate from a CA that it trusts", err)
+	}
+	return err
 }
