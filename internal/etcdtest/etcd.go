@@ -40,6 +40,7 @@ type Member struct {
 
 	etcd    *Etcd
 	args    []string
+	data    string
 	log     string
 	command *exec.Cmd
 }
@@ -51,8 +52,8 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// New returns once the members have a leader.
-func New(t testing.TB, members int) *Etcd {
+// New starts members with these further flags, and returns once they have a leader.
+func New(t testing.TB, members int, flags ...string) *Etcd {
 	t.Helper()
 	const clientPort, peerPort = 7100, 7200
 	e := &Etcd{Host: fmt.Sprintf("127.%d.%d.%d", 1+rand.N(254), rand.N(256), 1+rand.N(254)), t: t}
@@ -61,9 +62,9 @@ func New(t testing.TB, members int) *Etcd {
 	var peers []string
 	for i := range members {
 		name, peer := "member"+strconv.Itoa(i), fmt.Sprintf("http://%s:%d", e.Host, peerPort+i)
-		m := &Member{Address: fmt.Sprintf("%s:%d", e.Host, clientPort+i), etcd: e, log: filepath.Join(folder, name+".log")}
+		m := &Member{Address: fmt.Sprintf("%s:%d", e.Host, clientPort+i), etcd: e, data: filepath.Join(folder, name), log: filepath.Join(folder, name+".log")}
 		m.args = []string{
-			"--name", name, "--data-dir", filepath.Join(folder, name), "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
+			"--name", name, "--data-dir", m.data, "--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
 			"--listen-client-urls", "https://" + m.Address, "--advertise-client-urls", "https://" + m.Address,
 			"--client-cert-auth", "--trusted-ca-file", e.CAFile, "--cert-file", e.CertFile, "--key-file", e.KeyFile,
 		}
@@ -71,6 +72,7 @@ func New(t testing.TB, members int) *Etcd {
 	}
 	for _, m := range e.Members {
 		m.args = append(m.args, "--initial-cluster", strings.Join(peers, ","))
+		m.args = append(m.args, flags...)
 	}
 	t.Cleanup(e.Kill)
 	e.Start()
@@ -107,6 +109,15 @@ func (e *Etcd) Start() {
 func (e *Etcd) Kill() {
 	for _, m := range e.Members {
 		m.Kill()
+	}
+}
+
+// Wipe kills every member and removes its data.
+func (e *Etcd) Wipe() {
+	e.t.Helper()
+	e.Kill()
+	for _, m := range e.Members {
+		must(e.t, os.RemoveAll(m.data))
 	}
 }
 

@@ -8,11 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/store/storetest"
@@ -159,6 +162,55 @@ func TestAWatchCatchesUpOrStartsAfreshAfterCompaction(t *testing.T) {
 	expect("snapshot c d")
 	write(t, s, empty("e"))
 	expect("e")
+}
+
+func TestAWatchStartsAfreshWhenEtcdGoesBackInTime(t *testing.T) {
+	t.Parallel()
+	etcd := etcdtest.New(t, 1)
+	path, s := newPath(t, etcd, 1<<30), openEtcd(t, etcd, "/mesh")
+	for range 20 {
+		write(t, s, empty("a"))
+	}
+	expect := watching(t, openEtcd(t, etcd, "/mesh", path.address))
+	expect("snapshot a")
+	path.cut.Store(true)
+	etcd.Wipe()
+	etcd.Start()
+	write(t, s, empty("b"))
+	path.cut.Store(false)
+	expect("snapshot b")
+}
+
+func TestAFullEtcdSaysSoAndIsStillRead(t *testing.T) {
+	t.Parallel()
+	s := openEtcd(t, etcdtest.New(t, 1, "--quota-backend-bytes", "1000000"), "/mesh")
+	var err error
+	until(t, "it fills", func() bool {
+		_, err = s.Commit(t.Context(), nil, []store.Change{{Key: "k", Value: make([]byte, 200<<10)}})
+		return err != nil
+	})
+	check(t, "it names the quota: "+err.Error(), errors.Is(err, protocol.BrokerUnreachable) && strings.Contains(err.Error(), "quota"), nil)
+	entry, err := s.Get(t.Context(), "k")
+	check(t, "it is read", entry.Revision > 0, err)
+}
+
+func TestAScanStartsAgainWhenItsMomentIsCompacted(t *testing.T) {
+	t.Parallel()
+	const count, size = 300, 4 << 10
+	etcd := etcdtest.New(t, 1)
+	s, far := openEtcd(t, etcd, "/mesh"), openEtcd(t, etcd, "/mesh", newPath(t, etcd, count*size).address)
+	fill(t, s, count, size)
+	var entries []store.Entry
+	var scanner errgroup.Group
+	before := etcd.Requests()
+	scanner.Go(func() (err error) { entries, err = far.Scan(t.Context(), "", "", 2*count); return err })
+	until(t, "the scan has begun", func() bool { return etcd.Requests() > before })
+	write(t, s, store.Change{Key: "k0000"}, store.Change{Key: "k0299"}, empty("a"), empty("z"))
+	etcd.Compact()
+	err := scanner.Wait()
+	check(t, "it has them all", len(entries) == count, err)
+	ends := entries[0].Key + " " + entries[count-1].Key
+	check(t, "they are of one moment: "+ends, ends == "a z" || ends == "k0000 k0299", nil)
 }
 
 func TestASnapshotWhoseMomentIsCompactedFails(t *testing.T) {

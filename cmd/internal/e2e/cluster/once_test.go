@@ -110,7 +110,7 @@ func TestSignInsHoldOnEveryBrokerAndAreGrantedOnce(t *testing.T) {
 	})), 1)
 
 	west.Do(http.MethodPost, "/v1/admin/users/ada/revoke", "").OK()
-	ada.visit(east, "/brokers", nil, http.StatusSeeOther)
+	ada.visit(east, "/brokers", nil, http.StatusUnauthorized)
 }
 
 func TestWhatLetsAMachineInWorksOnce(t *testing.T) {
