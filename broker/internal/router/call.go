@@ -33,6 +33,7 @@ type call struct {
 	timer    *time.Timer
 	bodies   []splice
 	flowing  int
+	broken   bool // one of them is
 	accepted bool
 	answered bool
 	ended    bool
@@ -109,9 +110,13 @@ func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.Body
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		// A broken request body ends nothing: the handler may have stopped reading because its answer is on the way.
+		c.broken = c.broken || err != nil
 		if c.flowing--; err != nil && isAnswer {
 			r.end(c, protocol.Errorf(protocol.HandlerFailed, "the answer from %s broke off", c.callee.presence.machine.Name))
 		} else if c.answered && c.flowing == 0 {
+			if c.broken && c.callee.trunk != nil && !c.ended { // the other broker may wait for a stream that was never opened
+				c.callee.conn.Signal(c.calleeID, protocol.SignalCancel)
+			}
 			r.forget(c)
 		}
 	})
@@ -131,7 +136,7 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 	case m.Signal == protocol.SignalDrain || m.Signal == protocol.SignalDrained:
 		r.signal(s, m.Signal)
 	case m.Signal == protocol.SignalStaying:
-		s.staying = true
+		s.asked, s.staying = false, true
 	case m.Signal == protocol.SignalCancel:
 		if c := s.made[m.ID]; c != nil {
 			r.cancel(c, meter.ErrCancelled)

@@ -49,7 +49,7 @@ func (r *Router) tidy(p *presence) {
 // newest returns its latest link to any broker, or nil.
 func (p *presence) newest() (found *Session) {
 	for _, s := range slices.Concat(p.sessions, p.remote) {
-		if found == nil || s.since > found.since {
+		if found == nil || s.follows(found) {
 			found = s
 		}
 	}
@@ -60,6 +60,11 @@ func (p *presence) newest() (found *Session) {
 func (r *Router) refresh(p *presence) {
 	now := time.Now()
 	machine := r.config.Registry.Machine(p.machine.ID)
+	if machine != nil {
+		p.machine = machine
+	} else { // it has expired, or another broker is ahead of this one
+		p.machine = &registry.Machine{ID: p.machine.ID, Name: p.machine.Name}
+	}
 	for _, s := range slices.Clone(p.sessions) {
 		switch {
 		case machine == nil:
@@ -74,23 +79,19 @@ func (r *Router) refresh(p *presence) {
 	if r.known[p.machine.ID] != p {
 		return
 	}
-	if machine == nil { // another broker is ahead of this one, or behind
-		machine = &registry.Machine{ID: p.machine.ID, Name: p.machine.Name}
-	}
-	p.machine = machine
+	machine = p.machine
 	standing := machine.Standing(now)
 	for _, s := range p.sessions {
 		r.tell(s, standing)
 	}
 	r.elect(p)
-	r.review(p, now)
-
 	if p.alarm != nil {
 		p.alarm.Stop()
 	}
 	if next := machine.NextChange(now); !next.IsZero() {
 		p.alarm = time.AfterFunc(next.Sub(now)+time.Millisecond, func() { r.MachineChanged(machine.ID) })
 	}
+	r.review(p, now) // last, since a guest is forgotten with its last call, and its alarm too
 }
 
 // elect picks the newest link that takes calls, and updates the routes to the machine.
@@ -103,12 +104,18 @@ func (r *Router) elect(p *presence) {
 	}
 	p.current = p.local
 	for _, s := range p.remote {
-		if !s.closed && s.counter >= p.machine.Floor && (p.current == nil || s.since > p.current.since) && p.machine.Connected(time.Now()) {
+		better := p.current == nil || p.current.standby && !s.standby || p.current.standby == s.standby && s.follows(p.current)
+		if better && !s.closed && s.connected(time.Now()) {
 			p.current = s
 		}
 	}
 	r.routes.update(p)
 	r.announce(p)
+}
+
+// connected reports whether a link may make and handle calls. One to a broker that is behind may be a replaced host's.
+func (s *Session) connected(now time.Time) bool {
+	return s.presence.machine.Connected(now) && s.counter >= s.presence.machine.Floor
 }
 
 // tell applies a standing to a link, and lets its peer know if that is news.
@@ -140,9 +147,9 @@ func (r *Router) review(p *presence, now time.Time) {
 				caller, callee := c.caller.presence.machine, c.callee.presence.machine
 				err := r.roles.Check(caller.Party(now), callee.Party(now), c.role, c.message)
 				switch {
-				case !caller.Connected(now):
+				case !c.caller.connected(now):
 					r.end(c, errNotApproved(caller))
-				case !callee.Connected(now):
+				case !c.callee.connected(now):
 					r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "%s lost its approval during the call", callee.Name))
 				case err != nil:
 					r.end(c, err)

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"strconv"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
@@ -59,7 +60,7 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 	}
 	role, denial := r.authorize(s, m.Role, m.Type, now)
 	switch {
-	case !s.presence.machine.Connected(now):
+	case !s.connected(now):
 		err = denial
 	case err != nil:
 	case tooLong:
@@ -137,7 +138,8 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 		delivery.Role = m.Role
 	}
 	if callee.trunk != nil {
-		if delivery.From.Machine, delivery.Peer = sender.ID, machine.ID; caller.trunk != nil {
+		delivery.From, delivery.Peer = protocol.Target{Machine: sender.ID, Device: strconv.FormatUint(caller.counter, 10)}, machine.ID
+		if caller.trunk != nil {
 			delivery.Signal = protocol.SignalForwarded
 		}
 	}
@@ -162,14 +164,18 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 }
 
 // checkSize refuses a frame that the names which the broker adds take past the limit, since a qconn client may close
-// its connection over it. A sidecar allows for them.
+// its connection over it. A sidecar allows for them, but not for what a broker with a higher limit has let in.
 func (r *Router) checkSize(to *Session, m *protocol.Message) error {
-	if !to.conn.IsQconn() || len(m.Payload)+len(m.Error)+protocol.FrameOverhead <= r.config.MaxFrame {
-		return nil
+	size := len(m.Payload) + len(m.Error) + len(m.Hint) + len(m.Code)
+	if to.conn.IsQconn() && size+protocol.FrameOverhead > r.config.MaxFrame {
+		var frame bytes.Buffer
+		if err := protocol.Encode(&frame, m, protocol.ALPNQconn); err != nil {
+			return err
+		}
+		size = frame.Len()
 	}
-	var frame bytes.Buffer
-	if err := protocol.Encode(&frame, m, protocol.ALPNQconn); err != nil || frame.Len() <= r.config.MaxFrame {
-		return err
+	if size <= r.config.MaxFrame {
+		return nil
 	}
 	return protocol.Errorf(protocol.TooLarge, "message too large: a frame for %s has at most %v, with its names",
 		to.presence.machine.Name, protocol.Size(r.config.MaxFrame))

@@ -59,7 +59,7 @@ func (r *Router) Resolve(s *Session, query protocol.Resolve) (protocol.Routes, e
 func (r *Router) authorize(s *Session, claim, message string, now time.Time) (string, error) {
 	sender := s.presence.machine
 	switch {
-	case !sender.Connected(now):
+	case !s.connected(now):
 		return "", errNotApproved(sender)
 	case r.stopping && s.trunk == nil:
 		return "", errStopping()

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 )
@@ -48,6 +49,7 @@ type Session struct {
 	closed    bool                // it may make none
 	drained   bool                // the peer has all that it was sent, so the link may go when the router has too
 	mute      bool                // the peer will never say so
+	asked     bool                // to move to another broker, and it has not answered
 	staying   bool                // it was asked to move to another broker, and cannot
 	gone      bool
 }
@@ -81,6 +83,9 @@ func (r *Router) Attach(a Arrival) (*Session, error) {
 	p := r.presenceOf(machine.ID)
 	s := &Session{conn: a.Conn, hello: a.Hello, counter: a.Counter, qconn: a.Conn.IsQconn(), ousted: a.Ousted, presence: p, since: time.Now().UnixNano()}
 	older := slices.Clone(p.sessions)
+	if slices.ContainsFunc(p.remote, func(other *Session) bool { return other.counter > s.counter }) {
+		return nil, registry.ErrSuperseded // which this broker's registry has yet to hear
+	}
 	if a.Hello.Yield && slices.ContainsFunc(slices.Concat(older, p.remote), func(old *Session) bool { return !s.continues(old) }) {
 		return nil, ErrTaken
 	}
@@ -90,7 +95,10 @@ func (r *Router) Attach(a Arrival) (*Session, error) {
 	if len(older) == 0 {
 		r.linked++
 	}
-	p.machine, p.sessions, s.standby = machine, append(p.sessions, s), len(older) > 0 && !s.qconn
+	p.machine, p.sessions = machine, append(p.sessions, s)
+	s.standby = !s.qconn && (len(older) > 0 || slices.ContainsFunc(p.remote, s.continues))
+	// Its other address, or a balancer, has led it back here, and would do so again.
+	s.staying = slices.ContainsFunc(older, func(old *Session) bool { return old.asked && s.continues(old) })
 	r.tell(s, machine.Standing(time.Now()))
 	a.Welcome(s.standing)
 	for i, old := range older {
@@ -121,6 +129,11 @@ func (s *Session) continues(old *Session) bool {
 		return old.qconn && old.counter < s.counter
 	}
 	return !old.qconn && old.hello.Instance == s.hello.Instance
+}
+
+// follows orders a machine's links. A broker that is behind may admit a certificate that has been replaced, so time comes second.
+func (s *Session) follows(other *Session) bool {
+	return s.counter > other.counter || s.counter == other.counter && s.since > other.since
 }
 
 func (s *Session) link() Link {
@@ -248,17 +261,20 @@ func (r *Router) Use(s *Session) bool {
 	if s.standby && !s.gone {
 		s.standby = false
 		r.elect(s.presence)
-		older := slices.Clone(s.presence.sessions[:slices.Index(s.presence.sessions, s)])
-		// A host that was copied with its memory has the same instance, and would never drain.
-		time.AfterFunc(handoverPatience, func() {
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			for _, old := range older {
-				if !old.gone && !s.gone {
-					r.retire(old)
-				}
-			}
-		})
+		for _, old := range s.presence.sessions[:slices.Index(s.presence.sessions, s)] {
+			r.handOver(old, s)
+		}
 	}
 	return !s.gone && !s.mute
+}
+
+// handOver retires a link in a while. A host that was copied with its memory has the same instance, and would never drain.
+func (r *Router) handOver(old, next *Session) {
+	time.AfterFunc(handoverPatience, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !old.gone && !next.gone {
+			r.retire(old)
+		}
+	})
 }

@@ -16,20 +16,23 @@ const (
 	movePoll   = 10 * time.Millisecond
 )
 
-// Shed asks up to so many sidecars to move to another broker. Each keeps its link until it has a new one.
+// Shed asks up to so many sidecars to move to another broker. Each keeps its link until it has a new one. Those that
+// have found none before are asked again only when all are.
 func (r *Router) Shed(count int, leaving bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	all := leaving || count >= r.linked
 	count = min(count, r.linked)
 	order := protocol.Marshal(protocol.Move{Within: min(time.Duration(count)*movePace, moveSpread), Leaving: leaving})
 	for _, p := range r.known {
+		asked := 0
 		for _, s := range p.sessions {
-			if count > 0 && !s.qconn && !s.draining && (leaving || !s.staying) {
-				s.staying = false
+			if !s.qconn && !s.draining && (all || count > 0 && !s.staying) {
+				s.asked, s.staying, asked = true, false, 1
 				s.notify(protocol.MsgMove, order)
 			}
 		}
-		count -= min(len(p.sessions), 1)
+		count -= asked
 	}
 }
 
@@ -54,7 +57,10 @@ func (r *Router) Evacuate(ctx context.Context) {
 func (r *Router) Refuse(cause error, cut bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.refusal = cause; !cut {
+	if !r.stopping {
+		r.refusal = cause
+	}
+	if !cut {
 		return
 	}
 	for _, p := range r.known {

@@ -2,6 +2,7 @@ package router
 
 import (
 	"slices"
+	"strconv"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
@@ -12,7 +13,7 @@ const maxTrunkCalls = protocol.MaxCallsOut + protocol.MaxCallsIn
 
 // Trunk is a link between two brokers, on which calls run from the one that dialled to the other. Each machine at its
 // far end stands here as a Session, so a call over it is checked, ended and reviewed like any other. Both brokers
-// check it. A request on a trunk has the sender's ID in From.
+// check it. A request on a trunk has the sender's ID in From, with the counter of its certificate as the device.
 type Trunk struct {
 	conn   *link.Conn
 	broker string
@@ -40,6 +41,7 @@ type Whereabouts struct {
 	Qconn         bool   `cbor:"7,keyasint,omitempty"`
 	AllowUnsealed bool   `cbor:"8,keyasint,omitempty"`
 	Link          Link   `cbor:"9,keyasint,omitzero"`
+	Standby       bool   `cbor:"10,keyasint,omitempty"`
 }
 
 func (r *Router) announce(p *presence) {
@@ -54,7 +56,7 @@ func (r *Router) announce(p *presence) {
 	if s != nil {
 		now = Whereabouts{
 			Online: true, Takes: p.local != nil, Since: s.since, Instance: s.hello.Instance, Counter: s.counter,
-			Qconn: s.qconn, AllowUnsealed: s.hello.AllowUnsealed, Link: s.link(),
+			Qconn: s.qconn, AllowUnsealed: s.hello.AllowUnsealed, Link: s.link(), Standby: s.standby,
 		}
 	}
 	if now != p.announced {
@@ -78,12 +80,15 @@ func (r *Router) Locate(t *Trunk, news Whereabouts) {
 		s = r.standIn(t, news.MachineID)
 		s.presence.remote = append(s.presence.remote, s)
 	}
+	inUse := !news.Standby && (s.standby || s.since != news.Since) // as of this news
 	s.hello = protocol.Hello{Instance: news.Instance, AllowUnsealed: news.AllowUnsealed}
 	s.since, s.counter, s.qconn, s.remote, s.closed = news.Since, news.Counter, news.Qconn, news.Link, !news.Takes
-	s.remote.Broker = t.broker
+	s.remote.Broker, s.standby = t.broker, news.Standby
 	for _, own := range slices.Clone(s.presence.sessions) {
-		if own.since < s.since {
-			r.supersede(own, s)
+		if s.follows(own) {
+			if r.supersede(own, s); inUse && !own.gone {
+				r.handOver(own, s)
+			}
 		}
 	}
 	r.refresh(s.presence)
@@ -98,6 +103,7 @@ func (r *Router) standIn(t *Trunk, machineID string) *Session {
 // dropStandIn leaves its calls to the trunk, on which their answers may still be under way.
 func (r *Router) dropStandIn(s *Session) {
 	p, isIt := s.presence, func(other *Session) bool { return other == s }
+	s.gone = true
 	delete(s.trunk.sessions, p.machine.ID)
 	p.remote, p.guests = slices.DeleteFunc(p.remote, isIt), slices.DeleteFunc(p.guests, isIt)
 	r.elect(p)
@@ -117,6 +123,7 @@ func (r *Router) HandleTrunk(t *Trunk, m *protocol.Message, body *link.BodyReade
 			guest.presence.guests = append(guest.presence.guests, guest)
 			r.refresh(guest.presence)
 		}
+		guest.counter, _ = strconv.ParseUint(m.From.Device, 10, 64) // else 0, which is under any floor
 		r.handle(guest, m, body)
 		r.tidy(guest.presence)
 	case c == nil || m.Action == protocol.ActionRequest:
