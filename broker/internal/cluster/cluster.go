@@ -46,6 +46,7 @@ type Cluster struct {
 	started  time.Time
 	joined   chan struct{}
 	dirtied  chan struct{} // wakes the lease's keeper
+	greeted  chan struct{} // wakes dialBack
 	tasks    sync.WaitGroup
 	leaving  atomic.Bool
 	etcdSize atomic.Int64
@@ -63,7 +64,7 @@ type Cluster struct {
 func New(config Config) *Cluster {
 	return &Cluster{
 		Config: config, instance: pki.NewID(8), started: time.Now(), joined: make(chan struct{}), dirtied: make(chan struct{}, 1),
-		dialled: make(map[string]*outbound), accepted: make(map[*inbound]struct{}),
+		greeted: make(chan struct{}, 1), dialled: make(map[string]*outbound), accepted: make(map[*inbound]struct{}),
 		machines: make(map[string]router.Whereabouts), dirty: make(map[string]struct{}),
 	}
 }
@@ -73,7 +74,7 @@ func (c *Cluster) Run(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer c.tasks.Wait()
 	defer stop()
-	for _, task := range []func(context.Context){c.keepLease, c.join, c.mindStaleness, c.balance} {
+	for _, task := range []func(context.Context){c.keepLease, c.join, c.dialBack, c.mindStaleness, c.balance} {
 		c.tasks.Go(func() { task(ctx) })
 	}
 	if err := c.Etcd.Watch(ctx, brokerPrefix, func(update store.Update) error { return c.meet(ctx, update) }); ctx.Err() == nil {
@@ -90,18 +91,21 @@ func (c *Cluster) join(ctx context.Context) {
 	whole := func() bool {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		heard := make(map[string]bool)
-		for in := range c.accepted {
-			heard[in.address] = true
-		}
 		for address, m := range c.members {
-			if address != c.Address && !m.Leaving && (!heard[address] || !c.dialled[address].isUp()) {
+			if address != c.Address && !m.Leaving && (!c.hears(address) || !c.dialled[address].isUp()) {
 				return false
 			}
 		}
 		return c.members[c.Address].Instance == c.instance
 	}
 	for end := time.Now().Add(joinPatience); !whole() && time.Now().Before(end) && sleep(ctx, poll); {
+	}
+}
+
+func nudge(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
 	}
 }
 

@@ -57,9 +57,7 @@ func (c *Cluster) greet(in *inbound, m *protocol.Message) {
 		in.tell(0, msgWhereabouts, protocol.Marshal(news))
 	}
 	_ = in.conn.Send(&protocol.Message{Action: protocol.ActionResponse, Payload: c.hello()}) // Run meets the same fault
-	if out := c.dialled[in.address]; out != nil {
-		out.hurry()
-	}
+	nudge(c.greeted)
 }
 
 func (in *inbound) tell(id uint64, message string, payload []byte) {

@@ -38,27 +38,21 @@ func Running(ctx context.Context, etcd *store.Etcd) (int, error) {
 	return etcd.Count(ctx, brokerPrefix)
 }
 
-func (c *Cluster) stir() {
-	select {
-	case c.dirtied <- struct{}{}:
-	default:
-	}
-}
+func (c *Cluster) stir() { nudge(c.dirtied) }
 
 // keepLease announces this broker and its machines, and all of them again whenever the lease was lost.
 func (c *Cluster) keepLease(ctx context.Context) {
 	var lease *store.Lease
 	var announced member
-	renewals := time.NewTicker(leasePace)
-	defer renewals.Stop()
-	for due := false; ctx.Err() == nil; sleep(ctx, announcePause) {
+	for due := time.Now(); ctx.Err() == nil; sleep(ctx, announcePause) {
 		var err error
-		if lease == nil {
-			lease, err = c.Etcd.Lease(ctx, leaseLife)
-			announced = member{}
-			c.soil(nil)
-		} else if due {
-			err = lease.Renew(ctx)
+		if now := time.Now(); lease == nil {
+			if lease, err = c.Etcd.Lease(ctx, leaseLife); err == nil {
+				c.soil(nil)
+			}
+			announced, due = member{}, now.Add(leasePace)
+		} else if !now.Before(due) { // by the clock, so that no flood of announcements puts it off
+			err, due = lease.Renew(ctx), now.Add(leasePace)
 		}
 		if own := (member{c.instance, c.Version, c.started, c.leaving.Load()}); err == nil && own != announced {
 			if err = lease.Commit(ctx, []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
@@ -75,9 +69,7 @@ func (c *Cluster) keepLease(ctx context.Context) {
 		}
 		select {
 		case <-c.dirtied:
-			due = false
-		case <-renewals.C:
-			due = true
+		case <-time.After(time.Until(due)):
 		case <-ctx.Done():
 		}
 	}
@@ -143,16 +135,48 @@ func (c *Cluster) meet(ctx context.Context, update store.Update) error {
 			delete(c.members, address)
 		case address == c.Address && m.Instance != c.instance && m.StartedAt.After(c.started):
 			c.Logger.Error("another broker has the same cluster.advertise; give each its own", "advertise", address)
-		case address == c.Address:
-		case c.dialled[address] != nil:
-			c.dialled[address].hurry()
 		default:
-			out := &outbound{cluster: c, address: address, wake: make(chan struct{}, 1)}
-			c.dialled[address] = out
-			c.tasks.Go(func() { out.keep(ctx) })
+			c.dial(ctx, address)
 		}
 	}
 	return nil
+}
+
+// dial runs under the lock.
+func (c *Cluster) dial(ctx context.Context, address string) {
+	if out := c.dialled[address]; out != nil {
+		out.hurry()
+	} else if address != c.Address {
+		out = &outbound{cluster: c, address: address, wake: make(chan struct{}, 1)}
+		c.dialled[address] = out
+		c.tasks.Go(func() { out.keep(ctx) })
+	}
+}
+
+// dialBack dials each broker that has dialled this one. One that is cut off from etcd is known in no other way.
+func (c *Cluster) dialBack(ctx context.Context) {
+	for {
+		select {
+		case <-c.greeted:
+		case <-ctx.Done():
+			return
+		}
+		c.mu.Lock()
+		for in := range c.accepted {
+			c.dial(ctx, in.address)
+		}
+		c.mu.Unlock()
+	}
+}
+
+// hears reports, under the lock, whether a broker has a trunk to this one.
+func (c *Cluster) hears(address string) bool {
+	for in := range c.accepted {
+		if in.address == address {
+			return true
+		}
+	}
+	return false
 }
 
 // Brokers describes them in the order of their addresses. While etcd is away, it goes by what the trunks have told.

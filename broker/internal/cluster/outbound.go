@@ -36,10 +36,11 @@ type hello struct {
 	Build    protocol.Build `cbor:"1,keyasint"`
 	Address  string         `cbor:"2,keyasint"`
 	Instance string         `cbor:"3,keyasint"`
+	MaxFrame int            `cbor:"4,keyasint"`
 }
 
 func (c *Cluster) hello() []byte {
-	return protocol.Marshal(hello{protocol.ThisBuild(c.Version), c.Address, c.instance})
+	return protocol.Marshal(hello{protocol.ThisBuild(c.Version), c.Address, c.instance, c.MaxFrame})
 }
 
 // checkHello closes a link to this very broker, or to one that it cannot work with.
@@ -53,7 +54,7 @@ func (c *Cluster) checkHello(conn *link.Conn, payload []byte) (theirs hello, ok 
 	case protocol.CheckBuilds(own, theirs.Build) != nil:
 		conn.Close(link.ReasonIncompatible, "the versions "+own.Version+" and "+theirs.Build.Version+" do not work together")
 	default:
-		conn.SetFrameLimit(c.MaxFrame + frameSlack)
+		conn.SetFrameLimit(max(c.MaxFrame, theirs.MaxFrame) + frameSlack) // they differ while a change of the setting rolls out
 		return theirs, true
 	}
 	return theirs, false
@@ -70,12 +71,7 @@ type outbound struct {
 
 func (o *outbound) isUp() bool { return o != nil && o.up.Load() }
 
-func (o *outbound) hurry() {
-	select {
-	case o.wake <- struct{}{}:
-	default:
-	}
-}
+func (o *outbound) hurry() { nudge(o.wake) }
 
 // keep dials until the broker is neither announced nor linked.
 func (o *outbound) keep(ctx context.Context) {
@@ -83,7 +79,10 @@ func (o *outbound) keep(ctx context.Context) {
 	for pause, told := firstRedial, ""; ; pause = min(2*pause, lastRedial) {
 		c.mu.Lock()
 		m, announced := c.members[o.address]
-		if o.last = m; !announced || ctx.Err() != nil {
+		if announced {
+			o.last = m
+		}
+		if !announced && !c.hears(o.address) || ctx.Err() != nil {
 			delete(c.dialled, o.address)
 			c.mu.Unlock()
 			return
