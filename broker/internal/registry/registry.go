@@ -154,11 +154,34 @@ func (tx *txn) full() bool {
 
 // update runs decide, perhaps more than once, and returns when what it decided is durable and in force.
 func (r *Registry) update(ctx context.Context, decide func(tx *txn) error) error {
+	seen, _ := r.Revision()
 	revision, err := r.commit(ctx, decide)
-	if revision != 0 && r.config.Settle != nil {
+	if r.config.Settle == nil {
+		return err
+	}
+	// A refusal, or finding nothing to change, writes nothing, so no conflict shows that the view was behind.
+	if revision == 0 && !errors.Is(err, errStore) && r.wasBehind(ctx, seen) {
+		revision, err = r.commit(ctx, decide)
+	}
+	if revision != 0 {
 		r.config.Settle(ctx, revision)
 	}
 	return err
+}
+
+// errStore marks a write that failed, and may have been made.
+var errStore = errors.New("writing to the broker's store")
+
+// lookPatience bounds what a store that is going away adds to an answer which needs no store.
+const lookPatience = time.Second
+
+// wasBehind catches up, if it can, and reports whether the view has changed since a revision.
+func (r *Registry) wasBehind(ctx context.Context, seen int64) bool {
+	ctx, cancel := context.WithTimeout(ctx, lookPatience)
+	defer cancel()
+	_ = r.CatchUp(ctx) // without the store, the view is the best that is known
+	applied, _ := r.Revision()
+	return applied != seen
 }
 
 func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revision int64, err error) {
@@ -184,7 +207,7 @@ func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revi
 			continue
 		}
 		if err != nil {
-			return 0, fmt.Errorf("writing to the broker's store: %w", err)
+			return 0, fmt.Errorf("%w: %w", errStore, err)
 		}
 		for _, event := range tx.events {
 			r.config.Audit.Announce(event)
