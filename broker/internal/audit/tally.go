@@ -62,6 +62,7 @@ func (l *Log) Count(event Event) {
 		counted = new(key)
 		counted.ID, counted.Counted = l.newID(), true
 		t.events[key] = counted
+		l.size.Add(int64(store.Size(counted.write())))
 		t.perActor[key.Actor]++
 	}
 	counted.Count++
@@ -92,7 +93,7 @@ func (l *Log) Run(ctx context.Context) {
 		case <-ctx.Done():
 		case <-l.tally.wake:
 		}
-		if err := l.flush(context.WithoutCancel(ctx)); err != nil {
+		if err := l.flush(ctx); err != nil {
 			l.logger.Error("cannot write the audit log", "error", err)
 		}
 		select {
@@ -100,12 +101,13 @@ func (l *Log) Run(ctx context.Context) {
 		case <-time.After(flushPause):
 		}
 	}
-	if err := l.flush(context.WithoutCancel(ctx)); err != nil {
+	if err := l.flush(ctx); err != nil {
 		l.logger.Error("cannot write the audit log", "error", err)
 	}
 }
 
-// flush drops what it cannot write, so that a full disk does not fill the memory too.
+// flush drops what it cannot write, so that a full disk does not fill the memory too. So it outlasts ctx: a reader
+// who hangs up must not cost events.
 func (l *Log) flush(ctx context.Context) error {
 	t := &l.tally
 	t.flushing.Lock()
@@ -120,7 +122,7 @@ func (l *Log) flush(ctx context.Context) error {
 	t.mu.Unlock()
 
 	for batch := range slices.Chunk(changes, store.MaxChanges) {
-		if _, err := l.store.Commit(ctx, nil, batch); errors.Is(err, protocol.BrokerUnreachable) {
+		if _, err := l.store.Commit(context.WithoutCancel(ctx), nil, batch); errors.Is(err, protocol.BrokerUnreachable) {
 			t.putBack(dirty)
 			return nil
 		} else if err != nil {
