@@ -122,14 +122,19 @@ func (c *chores) move(ctx context.Context, how search) error {
 	defer context.AfterFunc(c.session.conn.Context(), cancel)() // without the old link, any transport will do
 	how.from = c.session
 	next, err := c.uplink.connect(ctx, how)
-	if err == nil {
-		if next.terms.Clustered { // the answer means that every broker knows the new link; without one, they soon do
-			_ = c.uplink.sendDevices(ctx, next, next.state())
-		}
-		c.uplink.adopt(next)
-		c.session = next
+	if err != nil {
+		return err
 	}
-	return err
+	if next.terms.Clustered { // the answer means that every broker knows the new link; without one, they soon do
+		_ = c.uplink.sendDevices(ctx, next, next.state())
+		if err := context.Cause(next.conn.Context()); err != nil { // the old link is the better one
+			c.uplink.dialer.noteEnd(next, err)
+			return err
+		}
+	}
+	c.uplink.adopt(next)
+	c.session = next
+	return nil
 }
 
 // relocate follows a broker's wish that the machine go to another.
@@ -138,7 +143,10 @@ func (c *chores) relocate(ctx context.Context, wish protocol.Move) {
 	select {
 	case <-time.After(rand.N(min(max(wish.Within, 1), maxWithin))):
 	case <-c.session.retired:
+	case <-c.session.conn.Context().Done():
+		return
 	case <-ctx.Done():
+		return
 	}
 	how := search{only: c.uplink.config.Transport, why: brokerFull}
 	if wish.Leaving {

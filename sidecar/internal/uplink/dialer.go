@@ -120,12 +120,14 @@ func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config
 	return d.race(ctx, addresses, config, how.only)
 }
 
-// interleave alternates IPv6 and IPv4, so that a broken family costs one stagger and not many.
+// interleave alternates IPv6 and IPv4, so that a broken family costs one stagger and not many. Each keeps its order.
 func interleave(addresses []netip.AddrPort) []netip.AddrPort {
 	for i := 1; i < len(addresses); i++ {
 		other := func(a netip.AddrPort) bool { return a.Addr().Is4() != addresses[i-1].Addr().Is4() }
 		if at := slices.IndexFunc(addresses[i:], other); at > 0 {
-			addresses[i], addresses[i+at] = addresses[i+at], addresses[i]
+			next := addresses[i+at]
+			copy(addresses[i+1:], addresses[i:i+at])
+			addresses[i] = next
 		}
 	}
 	return addresses
