@@ -98,7 +98,15 @@ func (c *Cluster) join(ctx context.Context) {
 		}
 		return c.members[c.Address].Instance == c.instance
 	}
-	for end := time.Now().Add(joinPatience); !whole() && time.Now().Before(end) && sleep(ctx, poll); {
+	ctx, cancel := context.WithTimeout(ctx, joinPatience)
+	defer cancel()
+	until(ctx, whole)
+}
+
+// until returns when the condition holds, or ctx ends.
+func until(ctx context.Context, holds func() bool) {
+	for !holds() && ctx.Err() == nil {
+		sleep(ctx, poll)
 	}
 }
 

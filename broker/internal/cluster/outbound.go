@@ -160,7 +160,8 @@ func (o *outbound) run(ctx context.Context) error {
 
 func (o *outbound) await(ctx context.Context, trunk *router.Trunk, m *protocol.Message) {
 	c := o.cluster
-	for m.Type == msgLeaving && c.Router.TrunkCalls(trunk) > 0 && sleep(ctx, poll) {
+	if m.Type == msgLeaving {
+		until(ctx, func() bool { return c.Router.TrunkCalls(trunk) == 0 })
 	}
 	if revision, err := protocol.Unmarshal[int64](m.Payload); m.Type == msgSettle && err == nil && !c.Etcd.Away() {
 		ctx, cancel := context.WithTimeout(ctx, settlePatience)
