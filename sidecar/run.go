@@ -18,6 +18,7 @@ func (s *Sidecar) Run(ctx context.Context) error {
 	var linked, accepting sync.WaitGroup
 	linked.Go(func() { s.uplink.Run(linking) })
 	linked.Go(func() { s.events.Run(ctx) })
+	s.vault.Load()
 	linked.Go(func() { s.vault.Run(linking) })
 	if s.scrapes != nil {
 		linked.Go(func() { s.serveMetrics(linking) })

@@ -69,16 +69,21 @@ type holdings struct {
 	logs      sync.Map   // of *log, by name
 }
 
-// New returns a vault. Run must follow.
+// New returns a vault. Load and Run must follow.
 func New(config Config) *Vault { return &Vault{Config: config} }
+
+// Load opens what the state file holds, so that no app is told that there is nothing.
+func (v *Vault) Load() {
+	if _, err := v.open(); err != nil && protocol.AsError(err).Code == protocol.Internal {
+		v.Logger.Error("cannot open the logs and secrets", "error", err)
+	}
+}
 
 // Run syncs until ctx ends.
 func (v *Vault) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		_, changed := v.Uplink.Standing()
-		if _, err := v.open(); err != nil && protocol.AsError(err).Code == protocol.Internal {
-			v.Logger.Error("cannot open the logs and secrets", "error", err)
-		}
+		v.Load()
 		select {
 		case <-changed:
 		case <-ctx.Done():
