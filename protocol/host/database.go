@@ -35,7 +35,7 @@ func OpenDatabase(path string) (*bolt.DB, error) {
 	if err := createDatabase(path); err != nil {
 		return nil, explain(path, err)
 	}
-	if err := CheckDatabase(path); err != nil {
+	if err := checkDatabase(path); err != nil {
 		return nil, err
 	}
 	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockPatience, FreelistType: bolt.FreelistMapType})

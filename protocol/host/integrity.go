@@ -13,8 +13,8 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// CheckDatabase reads every page that is in use. bbolt panics or faults on a bad one, which here becomes ErrDamaged.
-func CheckDatabase(path string) (err error) {
+// checkDatabase reads every page that is in use. bbolt panics or faults on a bad one, which here becomes ErrDamaged.
+func checkDatabase(path string) (err error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return explain(path, err)

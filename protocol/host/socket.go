@@ -106,9 +106,6 @@ func HungUp(conn net.Conn) bool {
 	return polls(conn, gone)
 }
 
-// Broken reports whether the connection is closed in both directions, or reset.
-func Broken(conn net.Conn) bool { return polls(conn, unix.POLLHUP|unix.POLLERR) }
-
 // Stirred reports whether an idle connection has been closed or written to, and so is unfit for a new request.
 func Stirred(conn net.Conn) bool {
 	return polls(conn, unix.POLLIN|unix.POLLHUP|unix.POLLRDHUP|unix.POLLERR)

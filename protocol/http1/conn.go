@@ -17,11 +17,11 @@ import (
 
 const readBuffer = 4 << 10
 
-// ErrMalformed wraps every fault in the syntax of a message.
-var ErrMalformed = errors.New("malformed HTTP")
+// errMalformed wraps every fault in the syntax of a message.
+var errMalformed = errors.New("malformed HTTP")
 
 func malformed(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrMalformed, fmt.Sprintf(format, args...))
+	return fmt.Errorf("%w: %s", errMalformed, fmt.Sprintf(format, args...))
 }
 
 // Conn is one HTTP/1.1 connection, in either role. One goroutine may read while another writes.

@@ -125,7 +125,7 @@ func (b *inboundBodies) closeAll() {
 // Read blocks until the stream has arrived and has data.
 func (r *BodyReader) Read(p []byte) (int, error) {
 	if <-r.ready; r.stream == nil {
-		return 0, ErrAborted
+		return 0, errAborted
 	}
 	n, err := r.stream.Read(p)
 	r.bodies.traffic.Received.Add(int64(n))

@@ -10,8 +10,8 @@ import (
 	"github.com/qmesh/qmesh/protocol/internal/rawio"
 )
 
-// ErrAborted is what a body gives after its own side has given it up.
-var ErrAborted = errors.New("the body was aborted")
+// errAborted is what a body gives after its own side has given it up.
+var errAborted = errors.New("the body was aborted")
 
 // BodyWriter sends one body. Its stream opens at the first Write, so making one never blocks. The stream starts with
 // the body's number in 8 bytes. A reader may take an aborted body for a short one, so content must mark its own end.
@@ -50,7 +50,7 @@ func (w *BodyWriter) opened() (sendStream, error) {
 	w.mu.Unlock()
 	if w.ctx.Err() != nil {
 		stream.abort()
-		return nil, ErrAborted
+		return nil, errAborted
 	}
 	_, err = stream.Write(binary.BigEndian.AppendUint64(nil, w.number))
 	return stream, err

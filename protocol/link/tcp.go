@@ -174,7 +174,7 @@ func (s *tcpStream) Read(p []byte) (int, error) {
 	s.busy.Lock()
 	defer s.busy.Unlock()
 	if s.aborted.Load() {
-		return 0, ErrAborted
+		return 0, errAborted
 	}
 	n, err := s.Stream.Read(p)
 	if s.rest == nil {
@@ -192,7 +192,7 @@ func (s *tcpStream) Write(p []byte) (int, error) {
 	s.busy.Lock()
 	defer s.busy.Unlock()
 	if s.aborted.Load() {
-		return 0, ErrAborted
+		return 0, errAborted
 	}
 	return s.Stream.Write(p)
 }

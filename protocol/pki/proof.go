@@ -9,14 +9,14 @@ import (
 // The sizes of a password's salt and of a challenge.
 const (
 	SaltSize      = 16
-	ChallengeSize = 32
+	challengeSize = 32
 )
 
 // NewSalt returns a salt for PasswordKey.
 func NewSalt() []byte { return random(SaltSize) }
 
 // NewChallenge returns a challenge for Prove. It must be accepted once at most.
-func NewChallenge() []byte { return random(ChallengeSize) }
+func NewChallenge() []byte { return random(challengeSize) }
 
 // PasswordKey derives a key with Argon2id, at the second setting that RFC 9106 recommends.
 func PasswordKey(password string, salt []byte) ed25519.PrivateKey {

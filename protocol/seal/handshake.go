@@ -111,21 +111,18 @@ func (h *handshake) keys() (*keys, error) {
 		return nil, errors.New("the handshake is incomplete")
 	}
 	state := h.conn.ConnectionState()
-	secret, err := state.ExportKeyingMaterial("EXPORTER-qmesh-seal", nil, secretSize)
+	secret, err := state.ExportKeyingMaterial(exporterLabel, nil, secretSize)
 	if err != nil {
 		return nil, err
 	}
 	return newKeys(secret, h.self, h.peer), nil
 }
 
-// Exchange carries one flight to the peer, and returns its reply.
-type Exchange func(flight []byte) ([]byte, error)
-
 // ErrHandshake wraps a handshake that was carried, and did not verify.
 var ErrHandshake = errors.New("the sealing handshake failed")
 
 // initiate takes two round trips. The second tells it that the responder has the keys too.
-func initiate(self Self, peer Peer, exchange Exchange) (*keys, error) {
+func initiate(self Self, peer Peer, exchange func(flight []byte) ([]byte, error)) (*keys, error) {
 	h, err := startHandshake(self, peer, true)
 	if err != nil {
 		return nil, err

@@ -26,6 +26,7 @@ type outbound struct {
 // Handshaker says how to shake hands, if it comes to that.
 type Handshaker interface {
 	Self() Self
+	// Exchange carries one flight to the peer, and returns its reply.
 	Exchange(flight []byte) ([]byte, error)
 	// Shared reports whether a failure would also be that of other calls to the peer.
 	Shared(err error) bool

@@ -9,6 +9,8 @@ import (
 )
 
 const (
+	exporterLabel = "EXPORTER-qmesh-seal"
+
 	secretSize = 32
 	keySize    = 16
 	idSize     = 16

@@ -43,7 +43,7 @@ func TestAnOperatorSignsInAndRunsAMachineFromItsCodeToItsEnd(t *testing.T) {
 	for _, sameSite := range []string{"lax", "strict"} {
 		t.Run(sameSite, func(t *testing.T) {
 			hub := func(c *broker.Config) { c.Web.SameSite = sameSite }
-			provider, configure := withProvider(t, people{}.with("ann", "Ann", "Okafor", "ann@example.com").with("bob", "Bob", "Lind", "bob@example.com"))
+			provider, configure := withProvider(t, people{}.with("ann", "Ann", "Example", "ann@example.com").with("bob", "Bob", "Example", "bob@example.com"))
 			mesh, s := newMesh(t, configure, hub)
 			shop := mesh.Machine("shop", func(c *sidecar.Config) { c.Broker, c.ProvisionToken = nil, "" }).Start()
 			shop.Do(http.MethodPost, "/v1/up", meshtest.JSON(localapi.Up{Join: s.address})).OK()
