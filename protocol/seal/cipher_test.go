@@ -2,6 +2,7 @@ package seal
 
 import (
 	"bytes"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -189,4 +190,17 @@ func TestSealKeepsWhatLiesBeforeItsStart(t *testing.T) {
 		t.Fatalf("got %q", buf)
 	}
 	opens(t, &p.receive().Request, buf[4:], "job")
+}
+
+// Sidecars of every release must come to the same bytes.
+func TestTheConstructionIsTheReleasedOne(t *testing.T) {
+	call := newCall(office.ID, shop.ID, printing)
+	call.keys, call.number = newKeys([]byte("a made-up secret of 32 bytes...."), office.ID, shop), 5
+	got := fmt.Sprintf("%s %x %x %x %x", exporterLabel,
+		sealed(&call.Request, "job"), sealed(&call.Request, "more"), sealed(&call.Answer, "done"), sealed(&call.Answer, "rest"))
+	const want = "EXPORTER-qmesh-seal 3973a889e512e35404b171ff3b5fe868f34ec69e4a1305eb235041ce3d7cfedc5808810000000000000005 " +
+		"8643c8cb8f6481b86f1e367a0de91fd5fef1d530 19bf5441be776944b6984c1bf4aa3a2c77ba50c4 0265298604e38b051d2d911c6133179d05e6b17d"
+	if got != want {
+		t.Errorf("got %s", got)
+	}
 }

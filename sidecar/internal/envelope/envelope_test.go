@@ -2,6 +2,7 @@ package envelope
 
 import (
 	"bytes"
+	"fmt"
 	"io"
 	"reflect"
 	"testing"
@@ -120,3 +121,13 @@ type bare struct{}
 
 func (bare) Seal(buf []byte, _ int) []byte       { return buf }
 func (bare) Open(segment []byte) ([]byte, error) { return segment, nil }
+
+// Sidecars of every release must read these bytes.
+func TestTheFormIsTheReleasedOne(t *testing.T) {
+	head := &Head{Method: "POST", Path: []byte("/7"), Status: 200, Reason: []byte("OK"), Header: []byte("A: b\r\n"), Upgrade: []byte("c"), App: "till"}
+	payload, stream := pack(t, head, http1.Content{Stream: &onePiece{[]byte("label"), []byte("D: e\r\n")}}, protocol.MaxInline)
+	const want = "0023a70164504f535402422f370318c804424f4b0546413a20620d0a064163076474696c6c 0000000700006c6162656c000000080106443a20650d0a"
+	if got := fmt.Sprintf("%x %x", payload, stream); got != want {
+		t.Errorf("got %s", got)
+	}
+}

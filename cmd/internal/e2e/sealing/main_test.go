@@ -53,7 +53,7 @@ func newRig(t *testing.T, transport string, tune ...func(*sidecar.Config)) *rig 
 		c.CACertFile, c.CAKeyFile = filepath.Join(folder, "ca.pem"), filepath.Join(folder, "ca.key")
 		meshtest.Must(t, os.WriteFile(c.CACertFile, cert, 0o600))
 		meshtest.Must(t, os.WriteFile(c.CAKeyFile, key, 0o600))
-		messages := []string{"print", "erase"}
+		messages := []string{"print", "erase", "log/*", "secret/*"}
 		c.Roles = []broker.Role{{Name: "till", Submit: messages, Provide: messages}, {Name: "owner", Submit: messages}}
 	})
 	r.relay, r.app = newRelay(t, r.mesh.Config.Listen, ca), meshtest.App(t, r.echo)

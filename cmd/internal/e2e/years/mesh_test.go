@@ -29,6 +29,7 @@ func TestInVirtualTime(t *testing.T) {
 		w.Header().Set("Connection", "close")
 	})
 	synctest.Test(t, func(t *testing.T) {
+		releasedStores(t, a)
 		threeYears(t, a)
 		for seed := range *modelSeeds {
 			randomLife(t, a, seed)
@@ -85,12 +86,17 @@ type machine struct {
 }
 
 func newMesh(t *testing.T, a *app) *mesh {
+	m := idleMesh(t, a)
+	m.on()
+	return m
+}
+
+func idleMesh(t *testing.T, a *app) *mesh {
 	m := &mesh{t: t, app: a, config: broker.DefaultConfig(), log: meshtest.NewLog(t, "the mesh")}
 	m.config.Hostname, m.config.StateDir, m.config.ProvisionTokens = "127.0.0.1", t.TempDir(), []string{meshtest.Token}
 	m.config.Keepalive, m.config.CleanupInterval = protocol.Duration(day), protocol.Duration(day)
 	m.config.Roles = []broker.Role{{Name: "till", Submit: []string{"print"}}, {Name: "printer", Provide: []string{"print"}}}
 	t.Cleanup(m.allOff)
-	m.on()
 	return m
 }
 
@@ -111,16 +117,21 @@ func (m *mesh) allOff() {
 	m.off()
 }
 
-func (m *mesh) enrol(name string) *machine {
+func (m *mesh) add(name string) *machine {
 	s := &machine{mesh: m, config: sidecar.DefaultConfig()}
 	c := &s.config
 	c.Name, c.Broker, c.ProvisionToken, c.StateDir = name, []string{brokerAddress.String()}, meshtest.Token, m.t.TempDir()
 	c.Transport, c.Keepalive = "tcp", m.config.Keepalive
 	c.Devices = []sidecar.Device{{Name: "front", Type: "printer", Handlers: []sidecar.Handler{{Message: "print", URL: m.app.url}}}}
 	m.machines = append(m.machines, s)
+	return s
+}
+
+func (m *mesh) enrol(name string) *machine {
+	s := m.add(name)
 	s.on()
 	settle()
-	c.ProvisionToken = "" // whatever happens from here on must need none
+	s.config.ProvisionToken = "" // whatever happens from here on must need none
 	return s
 }
 

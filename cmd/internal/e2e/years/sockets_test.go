@@ -116,9 +116,11 @@ func (l *listener) do(t *testing.T, method, target, body string) answer {
 	return answer{resp.StatusCode, protocol.Code(resp.Header.Get(localapi.HeaderError)), string(text)}
 }
 
-func (l *listener) must(t *testing.T, method, target, body string) {
+func (l *listener) must(t *testing.T, method, target, body string) string {
 	t.Helper()
-	if got := l.do(t, method, target, body); got.status/100 != 2 {
+	got := l.do(t, method, target, body)
+	if got.status/100 != 2 {
 		t.Fatalf("%s %s on %s: %+v", method, target, time.Now().Format(time.DateTime), got)
 	}
+	return got.body
 }

@@ -1,4 +1,4 @@
-package access_test
+package contract
 
 import (
 	"os/exec"
