@@ -116,7 +116,8 @@ func (b *Broker) open(ctx context.Context) error {
 		return err
 	}
 	f := foundations{ca: ca, public: public, site: site.site, receipts: ed25519.NewKeyFromSeed(receipts[:]), escrow: keyring.Private{Receive: master.Derive("escrow")}}
-	if f.etcd = etcd; etcd != nil {
+	f.etcd = etcd
+	if etcd != nil {
 		if f.advertised, err = b.config.Cluster.advertised(b.Addr()); err != nil {
 			return err
 		}
@@ -169,7 +170,8 @@ func (b *Broker) loadCA(ctx context.Context) (ca *pki.Authority, err error) {
 }
 
 func (b *Broker) close() error {
-	if b.options.Sockets.close(b.passed); b.store == nil {
+	b.options.Sockets.close(b.passed)
+	if b.store == nil {
 		return nil
 	}
 	return b.store.Close()

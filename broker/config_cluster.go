@@ -91,7 +91,8 @@ func (e Etcd) parse() (parsed store.EtcdConfig, err error) {
 		}
 		parsed.Endpoints = append(parsed.Endpoints, scheme+address)
 	}
-	if parsed.Prefix = e.Prefix; strings.Trim(e.Prefix, "/") == "" {
+	parsed.Prefix = e.Prefix
+	if strings.Trim(e.Prefix, "/") == "" {
 		return parsed, errors.New("prefix: name one, such as /qmesh")
 	}
 	if !secured {

@@ -103,7 +103,8 @@ func (w Web) parse(hostname string) (parsed webSettings, err error) {
 		if err == nil && strings.Trim(public.Path, "/") != "" {
 			err = errors.New("it must have no path, since the console needs a host of its own")
 		}
-		if check("public_url", err); err == nil {
+		check("public_url", err)
+		if err == nil {
 			parsed.site.PublicURL = "https://" + strings.TrimSuffix(strings.ToLower(public.Host), ":443")
 		}
 	}
@@ -126,7 +127,8 @@ func (w Web) parse(hostname string) (parsed webSettings, err error) {
 	check("lockout", w.Lockout.AtLeast(time.Second))
 	check("key_rotation", w.KeyRotation.AtLeast(time.Second))
 	check("key_retention", w.KeyRetention.AtLeast(time.Second))
-	if parsed.site.SameSite = map[string]http.SameSite{"lax": http.SameSiteLaxMode, "strict": http.SameSiteStrictMode}[strings.ToLower(w.SameSite)]; parsed.site.SameSite == 0 {
+	parsed.site.SameSite = map[string]http.SameSite{"lax": http.SameSiteLaxMode, "strict": http.SameSiteStrictMode}[strings.ToLower(w.SameSite)]
+	if parsed.site.SameSite == 0 {
 		check("same_site", fmt.Errorf("%.40q is neither lax nor strict", w.SameSite))
 	}
 	if len(w.OIDC) > maxProviders {
@@ -137,7 +139,8 @@ func (w Web) parse(hostname string) (parsed webSettings, err error) {
 		if err == nil && slices.ContainsFunc(parsed.providers, func(other signin.Provider) bool { return other.Name == p.Name || other.Issuer == p.Issuer }) {
 			err = errors.New("another has the same name or issuer")
 		}
-		if parsed.providers = append(parsed.providers, p); err != nil {
+		parsed.providers = append(parsed.providers, p)
+		if err != nil {
 			check("oidc", fmt.Errorf("entry %d: %w", i+1, err))
 		}
 	}

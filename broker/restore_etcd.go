@@ -32,7 +32,8 @@ func installInEtcd(ctx context.Context, config Etcd, built, keep string, overwri
 	case records > 0 && !overwrite:
 		return "", fmt.Errorf("%s in etcd: %w", config.Prefix, fs.ErrExist)
 	case records > 0:
-		if kept, err = keep, save(ctx, etcd, keep); err != nil {
+		kept, err = keep, save(ctx, etcd, keep)
+		if err != nil {
 			return "", err
 		}
 	}

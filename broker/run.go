@@ -131,7 +131,8 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	if b.signIn.SetProviders(site.providers); config.Roles != nil {
+	b.signIn.SetProviders(site.providers)
+	if config.Roles != nil {
 		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
 			return fmt.Errorf("roles: %w", err)
 		}
@@ -179,7 +180,8 @@ func (b *Broker) cleanUp(ctx context.Context) {
 		case <-due.C:
 			err = errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx), prune())
 		case <-look.C:
-			if err = nil; b.audit.Size() > b.audit.Quota/8*9 {
+			err = nil
+			if b.audit.Size() > b.audit.Quota/8*9 {
 				err = prune()
 			}
 		}

@@ -66,7 +66,8 @@ func (r *FrameReader) Next() ([]byte, error) {
 }
 
 func (r *FrameReader) item(depth int) error {
-	if r.elements++; r.elements > MaxFrameElements {
+	r.elements++
+	if r.elements > MaxFrameElements {
 		return fmt.Errorf("%w: more than %d elements", ErrMalformedFrame, MaxFrameElements)
 	}
 	if depth > MaxNesting {

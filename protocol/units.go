@@ -67,7 +67,8 @@ func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil
 
 // UnmarshalText implements encoding.TextUnmarshaler. Empty text is zero.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	if *d = 0; len(text) > 0 {
+	*d = 0
+	if len(text) > 0 {
 		*d, err = ParseDuration(string(text))
 	}
 	return err

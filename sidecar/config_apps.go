@@ -82,7 +82,8 @@ func (c Config) rules() ([]access.Rule, error) {
 	}
 	rules := make([]access.Rule, len(c.Apps))
 	for i, rule := range c.Apps {
-		if rules[i] = access.Rule(rule); rules[i].Check() != nil {
+		rules[i] = access.Rule(rule)
+		if rules[i].Check() != nil {
 			return nil, fmt.Errorf("entry %d: %w", i+1, rules[i].Check())
 		}
 	}

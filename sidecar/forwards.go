@@ -40,7 +40,8 @@ func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commi
 	}
 	next := make(map[string]*forward)
 	for _, settings := range wanted {
-		if next[settings.Address] = f.byAddress[settings.Address]; next[settings.Address] == nil {
+		next[settings.Address] = f.byAddress[settings.Address]
+		if next[settings.Address] == nil {
 			next[settings.Address] = new(forward)
 			if next[settings.Address].listener, err = settings.Listen(ctx, forwardMode); err != nil {
 				delete(next, settings.Address)

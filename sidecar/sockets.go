@@ -32,7 +32,8 @@ func (s *Sidecar) listen(ctx context.Context) (err error) {
 		if err != nil {
 			return fmt.Errorf("%s: %w", key, err)
 		}
-		if s.sockets = append(s.sockets, socket{Listener: listener, container: container}); container {
+		s.sockets = append(s.sockets, socket{Listener: listener, container: container})
+		if container {
 			shareGroup(s.sockets[0].Addr().String(), path)
 		}
 		return nil

@@ -58,7 +58,8 @@ func checkPages(tx *bolt.Tx, fileSize int64) error {
 		if page.Type == "branch" {
 			branches = append(branches, branch{id: uint64(id), children: page.Count})
 		}
-		if id += page.OverflowCount; id >= pages {
+		id += page.OverflowCount
+		if id >= pages {
 			return errors.New("a page runs past the end")
 		}
 	}
@@ -131,7 +132,8 @@ func walk(bucket *bolt.Bucket, fileSize int64) error {
 		if found, _ := bucket.Cursor().Seek(key); !bytes.Equal(found, key) {
 			return errors.New("a record is out of order")
 		}
-		if checksum(key, value); value == nil {
+		checksum(key, value)
+		if value == nil {
 			return walk(bucket.Bucket(key), fileSize)
 		}
 		return nil

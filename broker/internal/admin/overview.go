@@ -43,7 +43,8 @@ func (s *Service) overview(x *exchange) error {
 		}
 		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned} {
 			if s.isIn(state, m, now) {
-				if lists[i].Count++; len(found[i]) < maxAttention {
+				lists[i].Count++
+				if len(found[i]) < maxAttention {
 					found[i] = append(found[i], m)
 				}
 			}

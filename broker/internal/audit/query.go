@@ -103,7 +103,8 @@ func (l *Log) Prune(ctx context.Context, before time.Time) error {
 	var size int64
 	counted := 0
 	err := l.each(ctx, "", func(event Event) bool {
-		if size += int64(store.Size(event.write())); event.Counted {
+		size += int64(store.Size(event.write()))
+		if event.Counted {
 			counted++
 		}
 		return true
@@ -123,7 +124,8 @@ func (l *Log) Prune(ctx context.Context, before time.Time) error {
 		err := l.each(ctx, "", func(event Event) bool {
 			this, more := doomed(event)
 			if this {
-				if size, failed = size-int64(store.Size(event.write())), batch.Add(ctx, store.Change{Key: prefix + event.ID}); event.Counted {
+				size, failed = size-int64(store.Size(event.write())), batch.Add(ctx, store.Change{Key: prefix + event.ID})
+				if event.Counted {
 					counted--
 				}
 			}

@@ -22,7 +22,8 @@ func showApplicant(r *request) error {
 	page := applicantPage{Code: r.code(), Broker: r.Admin.Join.Broker, Roles: r.definedRoles()}
 	if page.Code != "" {
 		applicant, err := get[localapi.Applicant](r, route("/v1/admin/codes/{}", page.Code))
-		if r.fail(err); err == nil {
+		r.fail(err)
+		if err == nil {
 			page.Applicant = &applicant
 		}
 		if holder := r.Admin.Registry.Machine(applicant.Holder); holder != nil {
@@ -51,7 +52,8 @@ func showLoginRequest(r *request) error {
 	page := loginPage{Code: r.code()}
 	if page.Code != "" {
 		asking, err := r.visit.LoginRequest(r.Context(), page.Code)
-		if r.fail(err); err == nil {
+		r.fail(err)
+		if err == nil {
 			page.Request = &asking
 		}
 	}

@@ -72,7 +72,8 @@ func render[T any](r *request, content T) {
 		http.Error(r.w, "the page cannot be shown", http.StatusInternalServerError)
 		return
 	}
-	if r.w.Header().Set("Content-Type", "text/html; charset=utf-8"); r.frame.Fault != nil {
+	r.w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	if r.frame.Fault != nil {
 		r.w.WriteHeader(r.frame.Fault.Code.Status())
 	}
 	_, _ = page.WriteTo(r.w) // the visitor has gone

@@ -49,7 +49,8 @@ func (r *request) resume() bool {
 		return false
 	}
 	r.frame.holds = func(right string) bool { return r.Admin.Registry.Roles().Holds(r.visit.Party, right) == nil }
-	if r.frame.User, r.frame.Roles = r.visit.Name, r.visit.Party.Roles; r.visit.Cookie != "" {
+	r.frame.User, r.frame.Roles = r.visit.Name, r.visit.Party.Roles
+	if r.visit.Cookie != "" {
 		r.SetCookie(r.w, web.SessionCookie, r.visit.Cookie)
 	}
 	return true
@@ -70,7 +71,8 @@ func (r *request) returnPath() string {
 // issueCSRF copies the cookie's token into the page. Only a page load replaces one that no longer holds.
 func (r *request) issueCSRF(load bool) (err error) {
 	held, _ := web.Cookie(r.Request, web.CSRFCookie)
-	if r.frame.CSRF = held; load {
+	r.frame.CSRF = held
+	if load {
 		if r.frame.CSRF, err = r.visit.CSRF(r.Context(), held); err == nil && r.frame.CSRF != held {
 			r.SetCookie(r.w, web.CSRFCookie, r.frame.CSRF)
 		}
@@ -170,11 +172,13 @@ func fetch[T any](r *request, path string, query url.Values, cursor string, next
 		p.Fault = r.explain(err)
 	}
 	own, page := r.URL.Query(), "/"+r.frame.Section+"?"
-	if own.Del("done"); own.Get(cursor) != "" {
+	own.Del("done")
+	if own.Get(cursor) != "" {
 		own.Del(cursor)
 		p.First = page + own.Encode()
 	}
-	if own.Set(cursor, next(p.List)); own.Get(cursor) != "" {
+	own.Set(cursor, next(p.List))
+	if own.Get(cursor) != "" {
 		p.Next = page + own.Encode()
 	}
 	return p

@@ -31,7 +31,8 @@ type signInPage struct {
 // showSignIn guards its form with a token of its own, since there is no session yet to hold one.
 func (r *request) showSignIn(fault error) {
 	r.fail(fault)
-	if r.frame.CSRF, _ = web.Cookie(r.Request, web.CSRFCookie); r.frame.CSRF == "" {
+	r.frame.CSRF, _ = web.Cookie(r.Request, web.CSRFCookie)
+	if r.frame.CSRF == "" {
 		r.frame.CSRF = rand.Text()
 		r.SetCookie(r.w, web.CSRFCookie, r.frame.CSRF)
 	}
@@ -84,7 +85,8 @@ func finishSignIn(r *request) {
 		return
 	}
 	r.SetCookie(r.w, web.StateCookie, "")
-	if r.enter(cookies); r.SameSite != http.SameSiteStrictMode {
+	r.enter(cookies)
+	if r.SameSite != http.SameSiteStrictMode {
 		r.redirect(next)
 		return
 	}

@@ -42,7 +42,8 @@ func (p *peer) relay(ctx context.Context, req request) ([]byte, error) {
 	}
 	w := &relayWriter{conn: p.conn, id: req.ID, header: make(http.Header)}
 	err = p.Admin.Serve(w, httpRequest, p.caller(req))
-	if w.WriteHeader(http.StatusOK); w.body != nil {
+	w.WriteHeader(http.StatusOK)
+	if w.body != nil {
 		defer w.body.Abort()
 		if err == nil && w.body.WritePiece(nil) == nil {
 			_ = w.body.Close() // if it fails, the sidecar sees a cut body

@@ -77,7 +77,8 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 		g.Router.Detach(p.session)
 		g.Logger.Debug("a link closed", "machine", who.machine.Name, "cause", cause)
 	}
-	if p.tasks.Wait(); p.vault != nil {
+	p.tasks.Wait()
+	if p.vault != nil {
 		p.vault.Close()
 	}
 }
@@ -96,7 +97,8 @@ func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
 	case p.session != nil:
 		p.Router.Handle(p.session, m, body)
 	default:
-		if body.Close(); m.Action == protocol.ActionRequest {
+		body.Close()
+		if m.Action == protocol.ActionRequest {
 			p.refuse(m, protocol.Errorf(protocol.NotApproved, "a machine that is provisioning makes no calls"))
 		}
 	}
@@ -146,7 +148,8 @@ func (p *peer) admit(hello protocol.Hello, welcome func(protocol.StateChange)) {
 		return
 	}
 	p.greeted = true
-	if p.deadline.Stop(); !p.conn.IsQconn() {
+	p.deadline.Stop()
+	if !p.conn.IsQconn() {
 		p.vault = p.Vault.Attach(p.machine.Member(), func(news keyring.News) { p.Router.Notify(p.session, keyring.MsgNews, protocol.Marshal(news)) })
 	}
 	p.Logger.Debug("a link opened", "machine", p.machine.Name, "remote", p.conn.RemoteAddr(), "transport", p.conn.Transport())

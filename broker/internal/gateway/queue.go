@@ -41,7 +41,8 @@ func (q *systemQueue) add(ctx context.Context, tasks *sync.WaitGroup, ordered bo
 	q.bytes += size
 	before, done := q.last, make(chan struct{})
 	if ordered {
-		if q.last = done; q.limiter == nil {
+		q.last = done
+		if q.limiter == nil {
 			q.limiter = rate.NewLimiter(orderedRate, orderedBurst)
 		}
 	}

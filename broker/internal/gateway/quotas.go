@@ -30,7 +30,8 @@ func (q *tokenQuotas) enter(tokenID string) (leave func(), err error) {
 		quota = &tokenQuota{certificates: rate.NewLimiter(protocol.ProvisioningRate, protocol.MaxPendingPerToken)}
 		q.byToken[tokenID] = quota
 	}
-	if quota.links++; quota.links > protocol.MaxPendingPerToken {
+	quota.links++
+	if quota.links > protocol.MaxPendingPerToken {
 		err = protocol.Errorf(protocol.Busy, "the limit of %d links that provision with one token is reached", protocol.MaxPendingPerToken)
 	}
 	return func() {

@@ -99,7 +99,8 @@ func (p *peer) answer(kind systemMessage, m *protocol.Message, body *link.BodyRe
 		req, err = p.admitMessage(kind, m)
 	}
 	if err == nil {
-		if reply, err = kind.answer(p, p.conn.Context(), req); kind.selfAudited {
+		reply, err = kind.answer(p, p.conn.Context(), req)
+		if kind.selfAudited {
 			return reply, err
 		}
 	}
@@ -113,7 +114,8 @@ func (p *peer) answer(kind systemMessage, m *protocol.Message, body *link.BodyRe
 func (p *peer) admitMessage(kind systemMessage, m *protocol.Message) (request, error) {
 	req, standing, now := request{Message: m}, provisioning, time.Now()
 	if p.session != nil {
-		switch req.machine = p.Registry.Machine(p.machine.ID); {
+		req.machine = p.Registry.Machine(p.machine.ID)
+		switch {
 		case req.machine == nil || req.machine.Revoked || !p.Router.Use(p.session):
 			standing = 0
 		case req.machine.Connected(now):
@@ -182,7 +184,8 @@ func (p *peer) updateInfo(ctx context.Context, req request) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = p.Registry.UpdateInfo(ctx, p.machine.ID, info); p.Cluster != nil {
+	err = p.Registry.UpdateInfo(ctx, p.machine.ID, info)
+	if p.Cluster != nil {
 		p.Cluster.Settle(ctx, 0) // a sidecar takes the answer to mean that calls find it on this link
 	}
 	return nil, err

@@ -77,7 +77,8 @@ func (r *Registry) Terms(actor Actor, name, keyHash string, roles []string, repl
 		terms.Roles = holder.Roles
 	}
 	if rival := v.rival(name, keyHash, now); rival != nil {
-		if terms.Replaces = rival.ID; !replace {
+		terms.Replaces = rival.ID
+		if !replace {
 			return terms, errNameHeld(rival).WithHint("if this is its new host, add --replace, which shuts the old one out")
 		}
 		if err := v.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
@@ -156,7 +157,8 @@ func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, r
 // redeem spends an invite. The machine takes the invite's name, whatever it has asked for.
 func (r *Registry) redeem(tx *txn, token *Token, key *ecdsa.PublicKey, remote string) (*x509.Certificate, error) {
 	keyHash, terms := pki.KeyHash(key), *token.Invite
-	if terms.Used = token.UsedBy != ""; !terms.Used {
+	terms.Used = token.UsedBy != ""
+	if !terms.Used {
 		used := *token
 		used.UsedBy, used.ExpiresAt = keyHash, tx.now.Add(retryWindow)
 		put(tx, tokenPrefix+token.ID, used)

@@ -17,7 +17,8 @@ func (r *Registry) Census() Census {
 	var census Census
 	now := time.Now()
 	for _, m := range r.view.listed {
-		if census.ByStatus[m.Status(now)]++; m.Cloned(now) && !m.Revoked {
+		census.ByStatus[m.Status(now)]++
+		if m.Cloned(now) && !m.Revoked {
 			census.Cloned++
 		}
 		if m.Approved && !m.Expired(now) && (census.FirstExpiry.IsZero() || m.ExpiresAt.Before(census.FirstExpiry)) {

@@ -159,7 +159,8 @@ func (r *Registry) admit(ctx context.Context, shown pki.Identity, cert *x509.Cer
 			m.Keyring, m.CardSum, m.Floor = "", [8]byte{}, shown.Counter/pki.HostLeap*pki.HostLeap
 		}
 		m.Used, m.Issued, m.RemoteAddr = shown.Counter, max(m.Issued, shown.Counter), remote
-		if m.describe(cert); !m.Expired(tx.now) {
+		m.describe(cert)
+		if !m.Expired(tx.now) {
 			m.Readmitted = false
 		}
 		if shown.Counter > max(m.Floor, 1) {

@@ -43,7 +43,8 @@ func (tx *txn) cleanUp(m *Machine) {
 	switch {
 	case m.Revoked:
 	case m.Expired(tx.now) && !m.WasApproved, m.Expired(tx.now.Add(-expiredGrace)):
-		if tx.delete(machinePrefix + m.ID); !m.WasLetIn {
+		tx.delete(machinePrefix + m.ID)
+		if !m.WasLetIn {
 			tx.delete(cardPrefix + m.ID)
 		}
 		tx.audit(audit.Broker, "clean-up", m, "its certificate ended on %s", m.ExpiresAt.Format(time.RFC3339))

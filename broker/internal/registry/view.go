@@ -163,12 +163,14 @@ func (v *view) unindex(m *Machine) {
 	delete(v.byFingerprint, m.Fingerprint)
 	delete(v.byFingerprint, m.Previous)
 	if m.waits() {
-		if v.waiting[m.TokenID]--; v.waiting[m.TokenID] == 0 {
+		v.waiting[m.TokenID]--
+		if v.waiting[m.TokenID] == 0 {
 			delete(v.waiting, m.TokenID)
 		}
 	}
 	for _, device := range m.Devices {
-		if delete(v.byType[device.Type], m.ID); len(v.byType[device.Type]) == 0 {
+		delete(v.byType[device.Type], m.ID)
+		if len(v.byType[device.Type]) == 0 {
 			delete(v.byType, device.Type)
 		}
 	}

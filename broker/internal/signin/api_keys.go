@@ -187,7 +187,8 @@ func (s *Service) spend(ctx context.Context, v Visitor, id string, key apiKey, c
 		return refusal("a forged or expired challenge for " + key.Name)
 	}
 	_, err = change(ctx, s, challengePrefix+parts[1], func(e *edit[lapse]) error {
-		if e.record = lapseIn(challengeLifetime + clockSlack); e.exists {
+		e.record = lapseIn(challengeLifetime + clockSlack)
+		if e.exists {
 			return refusal("a used challenge for " + key.Name)
 		}
 		return nil

@@ -115,7 +115,8 @@ func (s *Service) checkPassword(ctx context.Context, id, password string) (user,
 		if !e.record.live() {
 			e.record.Attempts = 0
 		}
-		if e.record.Attempts++; e.record.Attempts <= maxFailures {
+		e.record.Attempts++
+		if e.record.Attempts <= maxFailures {
 			e.record.lapse = lapseIn(s.Lockout)
 		}
 		return nil

@@ -142,7 +142,8 @@ func (s *Service) withCode(ctx context.Context, actor audit.Subject, typed strin
 	}
 	code, open := plainCode(typed), false
 	_, err = change(ctx, s, grantPrefix+code, func(e *edit[grant]) error {
-		switch open = e.exists && e.record.State == grantOpen && time.Now().Before(e.record.EndsAt); {
+		open = e.exists && e.record.State == grantOpen && time.Now().Before(e.record.EndsAt)
+		switch {
 		case !open:
 			return protocol.Errorf(protocol.NotFound, "the code is wrong, used or expired").WithHint("type it as it is shown now; each lasts %v", protocol.Duration(s.CodeLifetime))
 		case forMachine && e.record.Machine == nil:
@@ -177,7 +178,8 @@ func (v *Visit) LoginRequest(ctx context.Context, typed string) (request LoginRe
 func (v *Visit) DecideLogin(ctx context.Context, typed string, approve bool) error {
 	return v.noteRefusal(v.service.withCode(ctx, v.Subject, typed, false, func(e *edit[grant], _ string) error {
 		action := "login-deny"
-		if e.record.State = grantDenied; approve {
+		e.record.State = grantDenied
+		if approve {
 			action, e.record.State, e.record.UserID, e.record.Epoch = "login-approve", grantApproved, v.held.UserID, v.held.Epoch
 		}
 		e.audit(v.Subject, action, "from %s", e.record.Address)

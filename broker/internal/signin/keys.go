@@ -62,7 +62,8 @@ func MakeFirstKey(ctx context.Context, s store.Store) error {
 // keys first rotates one that is due.
 func (s *Service) keys(ctx context.Context) (keySet, error) {
 	return change(ctx, s, keysKey, func(e *edit[keySet]) error {
-		if e.keep = len(e.record) > 0 && time.Since(e.record[0].CreatedAt) < s.KeyRotation; e.keep {
+		e.keep = len(e.record) > 0 && time.Since(e.record[0].CreatedAt) < s.KeyRotation
+		if e.keep {
 			return nil
 		}
 		return s.rotate(e, audit.Broker)

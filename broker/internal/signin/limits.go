@@ -80,7 +80,8 @@ func (p *pacer) tooSoon(poller string, least time.Duration) bool {
 	if time.Since(p.last[poller]) < least {
 		return true
 	}
-	if forgetSome(p.last); p.last == nil {
+	forgetSome(p.last)
+	if p.last == nil {
 		p.last = make(map[string]time.Time)
 	}
 	p.last[poller] = time.Now()

@@ -53,7 +53,8 @@ func (r *refresh) rotate(id, before string) string {
 func (s *Service) noteArrival(ctx context.Context, claims accessClaims) error {
 	_, err := change(ctx, s, sessionPrefix+claims.Login, func(e *edit[session]) error {
 		r := e.record.Refresh
-		if e.keep = r == nil || r.Arrived || r.Rotations != claims.Rotation; !e.keep {
+		e.keep = r == nil || r.Arrived || r.Rotations != claims.Rotation
+		if !e.keep {
 			r.Arrived = true
 		}
 		return nil

@@ -71,7 +71,8 @@ type Return struct {
 // FinishSignIn starts a session, and returns where the visitor wanted to go.
 func (s *Service) FinishSignIn(ctx context.Context, v Visitor, back Return) (cookies Cookies, next string, err error) {
 	pre, err := change(ctx, s, preLoginPrefix+nameFor(back.State), func(e *edit[preLogin]) error {
-		if e.remove = true; !digestOf(back.State).matches(back.BrowserState) {
+		e.remove = true
+		if !digestOf(back.State).matches(back.BrowserState) {
 			return refusal("the state is not this browser's")
 		}
 		if !e.record.live() {
@@ -106,7 +107,8 @@ func (s *Service) identify(ctx context.Context, pre preLogin, back Return) (user
 	u, err := change(ctx, s, userPrefix+shown.ID, func(e *edit[user]) error {
 		u := &e.record
 		u.ID, u.Issuer, u.Name, u.Email, u.Groups, u.Epoch = shown.ID, p.Issuer, shown.Name, shown.Email, shown.Groups, cmp.Or(u.Epoch, newEpoch())
-		if e.keep = !e.exists && len(s.roles(*u)) == 0; len(s.roles(*u)) > 0 {
+		e.keep = !e.exists && len(s.roles(*u)) == 0
+		if len(s.roles(*u)) > 0 {
 			u.SignedInAt = time.Now()
 		}
 		return nil

@@ -137,7 +137,8 @@ func (s *Service) resume(ctx context.Context, v Visitor, cookie string) (*Visit,
 	if err != nil {
 		return nil, err
 	}
-	if visit.Principal, visit.held = s.principal(u), held; key.ID != current.ID {
+	visit.Principal, visit.held = s.principal(u), held
+	if key.ID != current.ID {
 		visit.Cookie = cookieFor(visit.ID, current)
 	}
 	return visit, nil
@@ -216,7 +217,8 @@ func (s *Service) Sessions(ctx context.Context, after string, limit int) (open [
 // RevokeSession ends one session or login.
 func (s *Service) RevokeSession(ctx context.Context, actor audit.Subject, id string) error {
 	_, err := change(ctx, s, sessionPrefix+protocol.Clip(id, protocol.MaxNameLength), func(e *edit[session]) error {
-		if e.remove = true; !e.exists {
+		e.remove = true
+		if !e.exists {
 			return protocol.Errorf(protocol.NotFound, "there is no such session").WithHint("run: qmesh admin session list")
 		}
 		u, _, err := store.Load[user](ctx, s.Store, userPrefix+e.record.UserID)

@@ -174,7 +174,8 @@ func (s *Service) CleanUp(ctx context.Context) error {
 	var unchanged []store.Condition
 	flush := func() error {
 		_, err := s.Store.Commit(ctx, unchanged, doomed)
-		if doomed, unchanged = nil, nil; errors.Is(err, store.ErrConflict) {
+		doomed, unchanged = nil, nil
+		if errors.Is(err, store.ErrConflict) {
 			return nil // the next clean-up takes them
 		}
 		return err

@@ -43,7 +43,8 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 	var s *shelf
 	var g gap
 	err = v.update(ctx, scope, func(tx *txn) error {
-		if s = tx.shelf; !tx.exists() {
+		s = tx.shelf
+		if !tx.exists() {
 			return errMissing(scope)
 		}
 		readers, err := v.readers(ctx, s)
@@ -55,7 +56,8 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 			return err
 		}
 		g = gap{s.KeyID, lacking(map[string]*registry.Machine{m.Member(): m}, holders), v.able(readers, holders), holders[keyring.Escrow].Data}
-		if ready = holders[m.Member()].Data != nil; !ready && len(g.holders) == 0 && g.escrow == nil {
+		ready = holders[m.Member()].Data != nil
+		if !ready && len(g.holders) == 0 && g.escrow == nil {
 			return protocol.Errorf(protocol.InvalidState, "no machine is left that holds the key of %s, and it is not in escrow", scope.Name()).
 				WithHint("put it again from a machine that may replace it; if none may, first run: qmesh admin secret remove %s", scope.Name())
 		}

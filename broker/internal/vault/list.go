@@ -19,7 +19,8 @@ func (v *Vault) each(ctx context.Context, kind keyring.Scope, after string, limi
 			return true, nil
 		}
 		found, err := v.survey(ctx, s)
-		if limit--; err == nil {
+		limit--
+		if err == nil {
 			err = visit(s, found)
 		}
 		return limit > 0, err

@@ -83,7 +83,8 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 	var refusal error
 	known, size := &authors{v, push.Cards, make(map[string]keyring.Member)}, 0
 	for _, signed := range push.Changes {
-		if size += len(signed.Body); size > keyring.MaxBatchSize && len(sound) > 0 {
+		size += len(signed.Body)
+		if size > keyring.MaxBatchSize && len(sound) > 0 {
 			break
 		}
 		var change verified

@@ -54,7 +54,8 @@ func (c *Client) Sync(ctx context.Context, query keyring.LogSync) (state keyring
 	if err := v.mayRead(ctx, m, s); err != nil {
 		c.hush(s.scope)
 		// One that only appends syncs before each push, and has not thereby tried to read.
-		if state.Unreadable = protocol.AsError(err); v.mayWrite(m, s) != nil {
+		state.Unreadable = protocol.AsError(err)
+		if v.mayWrite(m, s) != nil {
 			v.Audit.Refuse(m.Subject(), "read "+string(s.scope), m.Subject(), err)
 			return state, nil
 		}

@@ -60,11 +60,13 @@ func (c *Client) Close() {
 	v := c.vault
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.clients[c.id] = slices.DeleteFunc(v.clients[c.id], func(other *Client) bool { return other == c }); len(v.clients[c.id]) == 0 {
+	v.clients[c.id] = slices.DeleteFunc(v.clients[c.id], func(other *Client) bool { return other == c })
+	if len(v.clients[c.id]) == 0 {
 		delete(v.clients, c.id)
 	}
 	for scope := range c.subscribed {
-		if delete(v.subscribers[scope], c); len(v.subscribers[scope]) == 0 {
+		delete(v.subscribers[scope], c)
+		if len(v.subscribers[scope]) == 0 {
 			delete(v.subscribers, scope)
 		}
 	}
@@ -172,7 +174,8 @@ func (v *Vault) note(scope keyring.Scope, h head) {
 		known = new(summary)
 		v.scopes[scope], v.logs = known, v.logs+isLog
 	}
-	if v.used, known.bytes = v.used+h.Bytes-known.bytes, h.Bytes; h.Bytes == 0 {
+	v.used, known.bytes = v.used+h.Bytes-known.bytes, h.Bytes
+	if h.Bytes == 0 {
 		delete(v.scopes, scope)
 		v.logs -= isLog
 	}

@@ -36,7 +36,8 @@ type survey struct {
 
 // draw keeps each gap with the same chance, so that keys which a holder never wraps cannot crowd out the others.
 func (found *survey) draw(g gap) {
-	if found.seen++; len(found.gaps) < maxOrders {
+	found.seen++
+	if len(found.gaps) < maxOrders {
 		found.gaps = append(found.gaps, g)
 	} else if i := rand.N(found.seen); i < maxOrders {
 		found.gaps[i] = g
@@ -156,7 +157,8 @@ func (v *Vault) reconcileScope(ctx context.Context, scope keyring.Scope) (asked 
 	for _, keys := range found.pending {
 		known.pending += keys
 	}
-	if v.mu.Unlock(); err != nil {
+	v.mu.Unlock()
+	if err != nil {
 		return false, err
 	}
 	if changed && !scope.IsLog() { // one that was just assigned has not asked about the secret

@@ -99,13 +99,15 @@ func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
 		v.readerSets = sets
 	}
 	digest, known := sets.digests[scope]
-	if v.mu.Unlock(); known {
+	v.mu.Unlock()
+	if known {
 		return digest
 	}
 	sum := fnv.New64a() // nobody chooses a machine's ID
 	var ends []time.Time
 	v.eachLogReader(scope, func(m *registry.Machine) {
-		if _, _ = sum.Write([]byte(m.Member())); !m.WasApproved {
+		_, _ = sum.Write([]byte(m.Member()))
+		if !m.WasApproved {
 			ends = append(ends, m.AdminUntil)
 		}
 	})

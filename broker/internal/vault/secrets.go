@@ -101,7 +101,8 @@ func (c *Client) auditFetch(ctx context.Context, m *registry.Machine, scope keyr
 	if _, err := c.vault.Store.Commit(ctx, nil, []store.Change{c.vault.Audit.Change(event)}); err != nil {
 		return fmt.Errorf("writing the audit log: %w", err)
 	}
-	if c.vault.Audit.Announce(event); c.fetched == nil {
+	c.vault.Audit.Announce(event)
+	if c.fetched == nil {
 		c.fetched = make(map[keyring.Scope]uint64)
 	}
 	c.fetched[scope] = version
@@ -117,7 +118,8 @@ func (c *Client) Put(ctx context.Context, put keyring.SecretPut) (terms keyring.
 	if err = cmp.Or(err, checkConnected(m)); err != nil {
 		return terms, err
 	}
-	if terms.Version, terms.EscrowKey = s.Version, v.Escrow.Public().Receive; put.Signed == nil {
+	terms.Version, terms.EscrowKey = s.Version, v.Escrow.Public().Receive
+	if put.Signed == nil {
 		return terms, v.mayWrite(m, s)
 	}
 	version, err := (&authors{v, put.Cards, make(map[string]keyring.Member)}).verify(ctx, m, put.Scope, *put.Signed)
@@ -170,7 +172,8 @@ func (v *Vault) replace(tx *txn, sender *registry.Machine, version verified, wra
 		return nil, protocol.Errorf(protocol.InvalidRequest, "each version of a secret takes a new key")
 	}
 	tx.Bytes, tx.Version, tx.KeyID, tx.UpdatedAt = 0, number, version.item.KeyID, time.Now()
-	if tx.put(store.Put(tx.key(valueKey), version.Signed)); created {
+	tx.put(store.Put(tx.key(valueKey), version.Signed))
+	if created {
 		tx.Creator = version.Receipt.Creator
 		tx.assign(tx.Creator)
 	}

@@ -28,7 +28,8 @@ func (s *Server) count(source string, change int) (all, own int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.open, own = s.open+change, s.byAddress[source]+change
-	if s.byAddress[source] = own; own == 0 {
+	s.byAddress[source] = own
+	if own == 0 {
 		delete(s.byAddress, source)
 	}
 	return s.open, own

@@ -56,7 +56,8 @@ func endpoint[T any](s *Server, answer func(*http.Request, signin.Visitor) (T, e
 		refusal, ok := errors.AsType[*oauth.Error](err)
 		if !ok {
 			failure := Public(err, s.Logger)
-			if refusal, status = oauth.Unavailable.With(failure.Message), failure.Code.Status(); status == http.StatusBadRequest {
+			refusal, status = oauth.Unavailable.With(failure.Message), failure.Code.Status()
+			if status == http.StatusBadRequest {
 				refusal.Code = oauth.InvalidRequest
 			} else {
 				w.Header().Set("Retry-After", "1")

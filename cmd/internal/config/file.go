@@ -84,7 +84,8 @@ func (c *cleaner) refuse(node *yaml.Node, key, format string, args ...any) *yaml
 
 // value returns nil for one that is empty, and so leaves its default.
 func (c *cleaner) value(node *yaml.Node, key string, kind reflect.Type) *yaml.Node {
-	if c.nodes++; c.nodes > maxNodes {
+	c.nodes++
+	if c.nodes > maxNodes {
 		return c.refuse(node, key, "the file has more than %d values", maxNodes)
 	}
 	if node.Kind == yaml.AliasNode {

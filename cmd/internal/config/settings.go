@@ -43,7 +43,8 @@ func fields(kind reflect.Type) []setting {
 func leaves(kind reflect.Type, prefix string) []setting {
 	var found []setting
 	for _, s := range fields(kind) {
-		if s.key = prefix + s.key; s.kind.Kind() != reflect.Struct {
+		s.key = prefix + s.key
+		if s.kind.Kind() != reflect.Struct {
 			found = append(found, s)
 			continue
 		}
@@ -59,7 +60,8 @@ func leaves(kind reflect.Type, prefix string) []setting {
 func Keys[T any]() []string {
 	var keys []string
 	for _, s := range leaves(reflect.TypeFor[T](), "") {
-		if keys = append(keys, s.key); s.secret {
+		keys = append(keys, s.key)
+		if s.secret {
 			keys = append(keys, s.key+fileSuffix)
 		}
 	}
@@ -84,7 +86,8 @@ func parse(text string, kind reflect.Type) (reflect.Value, error) {
 	if parser, ok := reflect.TypeAssert[encoding.TextUnmarshaler](value); ok {
 		return value.Elem(), parser.UnmarshalText([]byte(text))
 	}
-	switch value = value.Elem(); kind.Kind() {
+	value = value.Elem()
+	switch kind.Kind() {
 	case reflect.Bool:
 		yes := slices.Contains([]string{"true", "yes", "on", "1"}, strings.ToLower(text))
 		if !yes && !slices.Contains([]string{"false", "no", "off", "0"}, strings.ToLower(text)) {

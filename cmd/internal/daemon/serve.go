@@ -47,7 +47,8 @@ func (p Program[C]) serve(source config.Source) int {
 	err := r.service.Run(ctx)
 	stop()
 	ended()
-	if tasks.Wait(); err != nil {
+	tasks.Wait()
+	if err != nil {
 		r.logger.Error("stopped: " + err.Error())
 		return exitFailure
 	}

@@ -162,7 +162,8 @@ func (r *Relay) relayReplies(port net.Conn, sender netip.AddrPort) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if _ = port.Close(); r.ports[sender] == port {
+	_ = port.Close()
+	if r.ports[sender] == port {
 		delete(r.ports, sender)
 	}
 }

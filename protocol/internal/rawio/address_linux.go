@@ -24,14 +24,16 @@ func decodeAddress(name *unix.RawSockaddrInet6) *net.UDPAddr {
 		address.IP = slices.Clone(asIPv4(name).Addr[:])
 		return address
 	}
-	if address.IP = slices.Clone(name.Addr[:]); name.Scope_id != 0 {
+	address.IP = slices.Clone(name.Addr[:])
+	if name.Scope_id != 0 {
 		address.Zone = strconv.FormatUint(uint64(name.Scope_id), 10)
 	}
 	return address
 }
 
 func encodeAddress(name *unix.RawSockaddrInet6, address *net.UDPAddr, ipv6 bool) (size uint32) {
-	if binary.BigEndian.PutUint16(port(name), uint16(address.Port)); ipv6 {
+	binary.BigEndian.PutUint16(port(name), uint16(address.Port))
+	if ipv6 {
 		name.Family, name.Addr = unix.AF_INET6, address.AddrPort().Addr().As16()
 		return unix.SizeofSockaddrInet6
 	}

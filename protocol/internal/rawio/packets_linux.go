@@ -100,7 +100,8 @@ func (p *Packets) tryReceive(fd uintptr) bool {
 	p.vector.SetLen(len(room))
 	p.header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&p.name)), Namelen: unix.SizeofSockaddrInet6, Iov: &p.vector, Iovlen: 1, Control: &p.control[0], Controllen: controlSize}
 	n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&p.header)), 0)
-	switch p.errno = 0; errno {
+	p.errno = 0
+	switch errno {
 	case 0:
 		p.unread, p.size = room[:n], segmentSize(p.control[:p.header.Controllen], int(n))
 		if p.from == nil || p.name != p.fromRaw {
@@ -125,7 +126,8 @@ func segmentSize(control []byte, whole int) int {
 		if err != nil {
 			break
 		}
-		if control = rest; header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(data) >= 4 {
+		control = rest
+		if header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(data) >= 4 {
 			return max(int(binary.NativeEndian.Uint32(data)), 1)
 		}
 	}

@@ -103,7 +103,8 @@ func (s *Stream) read(p []byte, b *Buffer, limit int64) ([]byte, error) {
 	err := s.raw.Read(t.try)
 	err = s.fault("read", err, t.errno)
 	got := t.data[:t.done]
-	if t.data = nil; err == nil && len(got) == 0 {
+	t.data = nil
+	if err == nil && len(got) == 0 {
 		err = io.EOF
 	}
 	return got, err

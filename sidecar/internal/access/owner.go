@@ -20,7 +20,8 @@ func OwnerOf(app server.App) *Owner {
 	}
 	owner := &Owner{UID: app.UID, Groups: app.Groups, Container: app.Container}
 	if app.Login != nil {
-		if owner.AccountID = app.Login.AccountID; app.Login.Trusted {
+		owner.AccountID = app.Login.AccountID
+		if app.Login.Trusted {
 			owner.TrustedAccount = app.Login.Name
 		}
 	}

@@ -86,7 +86,8 @@ func (b *Book) verify(app server.App, a account, proof localapi.Proof) error {
 	if valid && pki.CheckProof(a.PublicKey, pki.AccountSubject(a.Name), proof.Challenge, proof.Signature) {
 		return nil
 	}
-	if b.failures[key].Allow(); !valid {
+	b.failures[key].Allow()
+	if !valid {
 		return protocol.Errorf(protocol.InvalidToken, "the challenge is wrong, used or expired").WithHint("ask for a new one, and sign that")
 	}
 	return protocol.Errorf(protocol.Unauthenticated, "the password is wrong").WithHint("try again, or have root run: qmesh account password %s", a.Name)

@@ -67,7 +67,8 @@ func (h *Hub) followMesh(ctx context.Context) {
 		view, changed := h.uplink.Changes()
 		h.mu.Lock()
 		idle := len(h.listeners) == 0
-		if h.mu.Unlock(); idle && h.stopWatching() {
+		h.mu.Unlock()
+		if idle && h.stopWatching() {
 			return
 		}
 		if view == seen && !first {
@@ -80,7 +81,8 @@ func (h *Hub) followMesh(ctx context.Context) {
 		offers, err := h.discover(ctx, view.Session)
 		pause := basePause + time.Duration(len(offers))*pausePerDevice
 		h.mu.Lock()
-		if h.noteWatching(); err == nil && !first {
+		h.noteWatching()
+		if err == nil && !first {
 			h.publish(difference(known, offers))
 		}
 		h.mu.Unlock()

@@ -42,7 +42,8 @@ func Open(path string) (*File, error) {
 	fresh := false
 	err = db.View(func(tx *bolt.Tx) error {
 		first, _ := tx.Cursor().First()
-		if fresh = first == nil; fresh {
+		fresh = first == nil
+		if fresh {
 			return nil
 		}
 		return check(path, tx.Bucket(bucket))

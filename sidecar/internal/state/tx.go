@@ -48,7 +48,8 @@ func (f *File) Update(change func(*Tx) error) error {
 	f.mu.Lock()
 	f.queue = append(f.queue, own)
 	first := len(f.queue) == 1
-	if f.mu.Unlock(); !first && !<-own.done {
+	f.mu.Unlock()
+	if !first && !<-own.done {
 		return own.err
 	}
 	crew.Gather(func() int { return len(f.waiting()) })
@@ -59,7 +60,8 @@ func (f *File) Update(change func(*Tx) error) error {
 	for _, other := range batch[1:] {
 		other.done <- false
 	}
-	if f.queue = append([]*update(nil), f.queue[len(batch):]...); len(f.queue) > 0 {
+	f.queue = append([]*update(nil), f.queue[len(batch):]...)
+	if len(f.queue) > 0 {
 		f.queue[0].done <- true
 	}
 	return own.err
@@ -78,7 +80,8 @@ func (f *File) write(batch []*update) {
 		result := errNothingWritten
 		for _, u := range batch {
 			tx := &Tx{file: f, records: transaction.Bucket(bucket)}
-			if u.err = u.change(tx); tx.err != nil || u.err != nil && tx.written {
+			u.err = u.change(tx)
+			if tx.err != nil || u.err != nil && tx.written {
 				return errors.Join(tx.err, u.err)
 			}
 			if tx.written {

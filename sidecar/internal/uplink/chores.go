@@ -178,7 +178,8 @@ func (c *chores) redeemAuthToken(ctx context.Context) {
 		return // it is unspent, and the next link tries again
 	}
 	err = u.save(func(r *record) {
-		if r.SpentAuthToken = hash; r.Up != nil {
+		r.SpentAuthToken = hash
+		if r.Up != nil {
 			r.Up.AuthToken = ""
 		}
 	})

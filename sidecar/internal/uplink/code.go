@@ -53,7 +53,8 @@ func (a *applicant) dial(ctx context.Context, _, _ string) (socket net.Conn, err
 	for _, address := range addresses {
 		patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
 		socket, err = d.dialTCP(patience, "tcp", address.String())
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			break
 		}
 	}
@@ -112,7 +113,8 @@ func (a *applicant) apply(ctx context.Context, client oauth.Client, id *identity
 	})
 	token, err := client.Await(ctx, device, func(trouble error) {
 		u.change(func() {
-			if u.faults.link = ""; trouble != nil {
+			u.faults.link = ""
+			if trouble != nil {
 				u.faults.link = explain(trouble)
 			}
 		})

@@ -28,7 +28,8 @@ func (u *Uplink) Up(ctx context.Context, up localapi.Up) error {
 		next.Configured = u.enrolment.Brokers
 		u.mu.Unlock()
 		return u.save(func(r *record) {
-			if r.Up = &next; r.Certificate != nil {
+			r.Up = &next
+			if r.Certificate != nil {
 				next.Token = ""
 			}
 		})

@@ -39,7 +39,8 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 	var mark syncMark
 	var pause backoff
 	behind := func() bool {
-		if s = u.current; s == nil || s.conn.Context().Err() != nil {
+		s = u.current
+		if s == nil || s.conn.Context().Err() != nil {
 			return false
 		}
 		mark = syncMark{u.devicesVersion, s.state()}
@@ -48,7 +49,8 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 	for u.await(ctx, 0, behind) == nil && ctx.Err() == nil {
 		err := u.sendDevices(ctx, s, mark.state)
 		u.change(func() {
-			if s.ready = true; err == nil {
+			s.ready = true
+			if err == nil {
 				s.synced = mark
 			}
 		})

@@ -67,7 +67,8 @@ func (u *Uplink) diagnoseNetwork(ctx context.Context, id *identity, status local
 		probes.Go(func() {
 			check := &checks[i+1]
 			leaf, err := d.probe(ctx, addresses, transport)
-			if *check = pass(check.Name, "the broker answers on port %s", port); leaf != nil {
+			*check = pass(check.Name, "the broker answers on port %s", port)
+			if leaf != nil {
 				shown.Store(leaf)
 				return
 			}

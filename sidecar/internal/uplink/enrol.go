@@ -71,7 +71,8 @@ func (u *Uplink) accept(reply protocol.ProvisionReply, pin string, now time.Time
 		return err
 	}
 	err = u.save(func(r *record) {
-		if r.Certificate, r.Roots = cert.Raw, pki.EncodeCertificates(roots...); r.Up != nil {
+		r.Certificate, r.Roots = cert.Raw, pki.EncodeCertificates(roots...)
+		if r.Up != nil {
 			r.Up.Token = ""
 		}
 	})

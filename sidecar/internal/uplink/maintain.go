@@ -39,7 +39,8 @@ func (u *Uplink) maintain(ctx context.Context) {
 			continue
 		}
 		limit := outageCap
-		if u.heed(err); isRefusal(err) {
+		u.heed(err)
+		if isRefusal(err) {
 			limit = refusalCap
 		} else if link.IsCrowded(err) {
 			limit = crowdedCap
@@ -72,7 +73,8 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	u.mu.Unlock()
 	if s == nil {
 		s, err = u.connect(ctx, search{only: u.config.Transport, from: u.last, why: lostLink})
-		if u.config.Metrics.Connected(asMeshError(err)); err != nil {
+		u.config.Metrics.Connected(asMeshError(err))
+		if err != nil {
 			return false, err
 		}
 		u.adopt(s)
@@ -110,7 +112,8 @@ func (u *Uplink) adopt(s *Session) {
 		old, u.current, u.tried, u.faults.link = u.current, s, true, ""
 		s.ready = old != nil && old.ready
 	})
-	if u.yield, u.last = false, s; old != nil {
+	u.yield, u.last = false, s
+	if old != nil {
 		old.drain()
 	}
 	u.config.Logger.Info("linked to the broker", "broker", s.broker, "transport", s.conn.Transport(), "state", s.state())

@@ -52,7 +52,8 @@ func (u *Uplink) Status() localapi.Status {
 	if brokers := u.settings().Brokers; len(brokers) > 0 {
 		status.Broker = brokers[0]
 	}
-	if status.Code = u.code; u.id.leaf != nil {
+	status.Code = u.code
+	if u.id.leaf != nil {
 		leaf := u.id.leaf
 		status.Code, status.Pin = nil, pki.Pin(u.id.roots[0])
 		status.Name, status.ID = u.id.machine.Name, u.id.machine.ID

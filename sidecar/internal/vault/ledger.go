@@ -107,7 +107,8 @@ func (l *ledger) add(a arrival) {
 		return
 	}
 	state.Write(l.Tx, l.key(changeFolder, a.hash.String()), keyring.Signed{Body: a.Body, Signature: a.Signature})
-	if l.Waiting++; a.Receipt == nil {
+	l.Waiting++
+	if a.Receipt == nil {
 		l.countUnsent(1, a.Signed)
 	}
 	if l.admit(a) {
@@ -156,7 +157,8 @@ func (l *ledger) admit(a arrival) bool {
 	for _, dep := range a.item.Deps {
 		l.Delete(l.key(headFolder, docName(at.Doc, dep.String())))
 	}
-	if l.mark(headFolder, docName(at.Doc, name)); a.Receipt == nil {
+	l.mark(headFolder, docName(at.Doc, name))
+	if a.Receipt == nil {
 		l.mark(outboxFolder, numberName(at.Number))
 	}
 	return true
@@ -177,7 +179,8 @@ func (l *ledger) release(name string) {
 		folder := l.key(waitFolder, come[0]+"/")
 		l.Each(folder, func(waiting string) {
 			hash, _ := keyring.ParseHash(waiting) // it was written from one
-			if l.Delete(folder + waiting); l.admit(l.load(hash)) {
+			l.Delete(folder + waiting)
+			if l.admit(l.load(hash)) {
 				come = append(come, waiting)
 			}
 		})

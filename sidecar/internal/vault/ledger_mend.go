@@ -35,7 +35,8 @@ func (l *ledger) restart(generation uint64) {
 			return
 		}
 		id := l.load(hash).item.KeyID
-		if state.Write(l.Tx, l.key(shareFolder, id.String()), id); at.Number == 0 {
+		state.Write(l.Tx, l.key(shareFolder, id.String()), id)
+		if at.Number == 0 {
 			waiting = append(waiting, hash)
 		}
 	})
@@ -53,7 +54,8 @@ func (l *ledger) restart(generation uint64) {
 
 func (l *ledger) drop(hash keyring.Hash, at place) {
 	l.Delete(l.key(placeFolder, hash.String()))
-	if l.Delete(l.key(changeFolder, hash.String())); at.Number == 0 {
+	l.Delete(l.key(changeFolder, hash.String()))
+	if at.Number == 0 {
 		l.Waiting--
 		return
 	}

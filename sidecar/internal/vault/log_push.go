@@ -57,8 +57,10 @@ func (l *log) share(ctx context.Context, s *uplink.Session, id keyring.KeyID, re
 		return err
 	}
 	return l.update(func(book *ledger) error {
-		if book.Delete(book.key(shareFolder, id.String())); id == book.KeyID {
-			if book.Readers = readers; exposed {
+		book.Delete(book.key(shareFolder, id.String()))
+		if id == book.KeyID {
+			book.Readers = readers
+			if exposed {
 				book.KeyUses = 0
 			}
 		}
@@ -75,10 +77,12 @@ func (l *log) nextBatch(book *ledger) keyring.LogPush {
 	}
 	for _, number := range numbers {
 		a := book.load(book.hashAt(number))
-		if size += len(a.Body); size > keyring.MaxBatchSize {
+		size += len(a.Body)
+		if size > keyring.MaxBatchSize {
 			break
 		}
-		if batch.Changes = append(batch.Changes, a.Signed); !introduced[a.item.Author] {
+		batch.Changes = append(batch.Changes, a.Signed)
+		if !introduced[a.item.Author] {
 			introduced[a.item.Author] = true
 			batch.Cards = append(batch.Cards, state.Read[keyring.Member](book.Tx, memberPrefix+a.item.Author).Card)
 		}

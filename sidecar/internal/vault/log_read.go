@@ -89,7 +89,8 @@ func (l *ledger) page(after uint64, doc string, limit int) localapi.ChangeList {
 		change := l.describe(l.load(l.hashAt(number)), names)
 		after, _ = strconv.ParseUint(number, 16, 64) // it was written from one
 		page.Changes = append(page.Changes, change)
-		if size += len(change.Payload); size >= maxPageSize {
+		size += len(change.Payload)
+		if size >= maxPageSize {
 			break
 		}
 	}

@@ -51,7 +51,8 @@ func (v *Vault) Secret(ctx context.Context, app server.App, name string, after u
 		held, err = h.secret(scope)
 		return err != nil || held.Signed != nil && held.Version > after
 	})
-	switch secret.Name = name; {
+	secret.Name = name
+	switch {
 	case err != nil, held.Assigned && held.Signed == nil:
 		return secret, err
 	case !held.Assigned:
@@ -93,7 +94,8 @@ func (h *holdings) put(ctx context.Context, s *uplink.Session, scope keyring.Sco
 		if terms, err = h.offer(ctx, s, scope, next, terms.EscrowKey, nil); err != nil || terms.Receipt == nil {
 			continue
 		}
-		if next.Signed.Receipt = terms.Receipt; held.Assigned || terms.Receipt.Creator == h.self.ID {
+		next.Signed.Receipt = terms.Receipt
+		if held.Assigned || terms.Receipt.Creator == h.self.ID {
 			err = h.storeSecret(scope, next)
 		}
 		return next.Version, err

@@ -81,7 +81,8 @@ func (h *holdings) storeSecret(scope keyring.Scope, next heldSecret) error {
 		}
 		return nil
 	})
-	if h.secrets.signal(); err == nil && news {
+	h.secrets.signal()
+	if err == nil && news {
 		h.SecretReady(localapi.Secret{Name: scope.Name(), Version: next.Version})
 	}
 	return err

@@ -54,7 +54,8 @@ func (s *syncer) run() {
 		standing, changed := s.holdings.Uplink.Standing()
 		if standing.Session != nil && (due || standing != seen) {
 			err := s.once(standing.Session)
-			if seen, due, retry = standing, errors.Is(err, errMore), nil; err == nil || due {
+			seen, due, retry = standing, errors.Is(err, errMore), nil
+			if err == nil || due {
 				pause = firstRetry
 			} else {
 				retry, pause = time.After(pause-rand.N(pause/2)), min(2*pause, lastRetry)
@@ -90,7 +91,8 @@ func (s *syncer) once(session *uplink.Session) error {
 	news := fault != nil && (s.fault == nil || s.fault.Error() != fault.Error())
 	s.served, s.fault = asked, fault
 	s.mu.Unlock()
-	if s.signal(); news {
+	s.signal()
+	if news {
 		s.holdings.Logger.Warn("cannot sync", "cause", fault)
 	}
 	return err

@@ -110,7 +110,8 @@ func (v *Vault) open() (*holdings, error) {
 	var names []string
 	err := v.State.Update(func(tx *state.Tx) error {
 		if state.Read[string](tx, ownerKey) != self.ID {
-			if tx.DeleteAll(prefix); self.ID != "" {
+			tx.DeleteAll(prefix)
+			if self.ID != "" {
 				state.Write(tx, ownerKey, self.ID)
 				state.Write(tx, memberPrefix+self.ID, self.Member)
 			}

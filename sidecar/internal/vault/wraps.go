@@ -134,7 +134,8 @@ func (h *holdings) findMembers(ctx context.Context, s *uplink.Session, members m
 	var unknown []string
 	err := h.State.View(func(tx *state.Tx) error {
 		for id := range members {
-			if members[id] = state.Read[keyring.Member](tx, memberPrefix+id); members[id].ID == "" {
+			members[id] = state.Read[keyring.Member](tx, memberPrefix+id)
+			if members[id].ID == "" {
 				unknown = append(unknown, id)
 			}
 		}
