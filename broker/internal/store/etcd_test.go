@@ -17,9 +17,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/qmesh/qmesh/broker/etcdtest"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/store/storetest"
-	"github.com/qmesh/qmesh/internal/etcdtest"
 	"github.com/qmesh/qmesh/protocol"
 )
 

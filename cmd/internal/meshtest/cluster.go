@@ -1,3 +1,5 @@
+//go:build system
+
 package meshtest
 
 import (
@@ -8,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/qmesh/qmesh/broker"
-	"github.com/qmesh/qmesh/internal/etcdtest"
+	"github.com/qmesh/qmesh/broker/etcdtest"
 )
 
 // MasterKeyFile returns the path of a new master key.

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker"
+	"github.com/qmesh/qmesh/broker/etcdtest"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
-	"github.com/qmesh/qmesh/internal/etcdtest"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/qmesh/qmesh/broker/etcdtest"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
-	"github.com/qmesh/qmesh/internal/etcdtest"
 )
 
 // fleet is three broker processes on an etcd of three members, and machines that know all the brokers.

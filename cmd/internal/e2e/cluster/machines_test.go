@@ -15,8 +15,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/qmesh/qmesh/broker"
+	"github.com/qmesh/qmesh/broker/etcdtest"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
-	"github.com/qmesh/qmesh/internal/etcdtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/sidecar"

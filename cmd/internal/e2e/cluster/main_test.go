@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/qmesh/qmesh/broker"
+	"github.com/qmesh/qmesh/broker/etcdtest"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
-	"github.com/qmesh/qmesh/internal/etcdtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/sidecar"
 )

@@ -1,3 +1,5 @@
+//go:build system
+
 // Package etcdtest runs real etcd members on loopback, which ask for TLS and a client certificate. It needs etcd on
 // PATH, so the tests that use it have the build tag "system".
 package etcdtest
