@@ -14,7 +14,6 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/link"
-	"github.com/qmesh/qmesh/protocol/pki"
 )
 
 // Run serves until ctx ends, then lets the calls in flight finish within the grace period.
@@ -103,46 +102,6 @@ func (b *Broker) drain(grace context.Context) {
 	b.cluster.Leave(grace)
 }
 
-// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A config that is not
-// valid changes nothing. Reload blocks until Run serves.
-func (b *Broker) Reload(ctx context.Context, config Config) error {
-	if err := config.Validate(); err != nil {
-		return err
-	}
-	select {
-	case <-b.ready:
-		return b.apply(ctx, config)
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (b *Broker) apply(ctx context.Context, config Config) error {
-	b.reloading.Lock()
-	defer b.reloading.Unlock()
-	for i, token := range config.ProvisionTokens {
-		if len(token) < pki.StrongTokenSize {
-			b.options.Logger.Warn("a short provisioning token can be guessed offline from a recorded handshake; "+
-				"use one from: qmesh admin token create", "provision_tokens", i+1, "wanted_bytes", pki.StrongTokenSize)
-		}
-	}
-	config.Web.PublicURL = b.config.Web.PublicURL
-	site, err := config.Web.parse(b.admin.Join.Broker)
-	if err != nil {
-		return err
-	}
-	b.signIn.SetProviders(site.providers)
-	if config.Roles != nil {
-		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
-			return fmt.Errorf("roles: %w", err)
-		}
-	}
-	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
-		return fmt.Errorf("provision_tokens: %w", err)
-	}
-	return nil
-}
-
 // introduce says how to begin. A token goes only to a terminal, never into the log.
 func (b *Broker) introduce(ctx context.Context) error {
 	command := "qmesh"
@@ -164,28 +123,3 @@ func (b *Broker) introduce(ctx context.Context) error {
 		"    qmesh self-authorize %s\n\n", expires.Format("2006-01-02 15:04 MST"), token)
 	return err
 }
-
-// cleanUp prunes the audit log also at the start, which tells its size, and whenever it outgrows its quota.
-func (b *Broker) cleanUp(ctx context.Context) {
-	prune := func() error { return b.audit.Prune(ctx, time.Now().Add(-time.Duration(b.config.AuditRetention))) }
-	due, look := time.NewTicker(time.Duration(b.config.CleanupInterval)), time.NewTicker(auditPace)
-	defer due.Stop()
-	defer look.Stop()
-	for err := prune(); ctx.Err() == nil; {
-		if err != nil {
-			b.options.Logger.Error("clean-up failed", "error", err)
-		}
-		select {
-		case <-ctx.Done():
-		case <-due.C:
-			err = errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx), prune())
-		case <-look.C:
-			err = nil
-			if b.audit.Size() > b.audit.Quota/8*9 {
-				err = prune()
-			}
-		}
-	}
-}
-
-const auditPace = time.Minute

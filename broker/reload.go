@@ -1,0 +1,48 @@
+package broker
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/qmesh/qmesh/protocol/pki"
+)
+
+// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A config that is not
+// valid changes nothing. Reload blocks until Run serves.
+func (b *Broker) Reload(ctx context.Context, config Config) error {
+	if err := config.Validate(); err != nil {
+		return err
+	}
+	select {
+	case <-b.ready:
+		return b.apply(ctx, config)
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (b *Broker) apply(ctx context.Context, config Config) error {
+	b.reloading.Lock()
+	defer b.reloading.Unlock()
+	for i, token := range config.ProvisionTokens {
+		if len(token) < pki.StrongTokenSize {
+			b.options.Logger.Warn("a short provisioning token can be guessed offline from a recorded handshake; "+
+				"use one from: qmesh admin token create", "provision_tokens", i+1, "wanted_bytes", pki.StrongTokenSize)
+		}
+	}
+	config.Web.PublicURL = b.config.Web.PublicURL
+	site, err := config.Web.parse(b.admin.Join.Broker)
+	if err != nil {
+		return err
+	}
+	b.signIn.SetProviders(site.providers)
+	if config.Roles != nil {
+		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
+			return fmt.Errorf("roles: %w", err)
+		}
+	}
+	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
+		return fmt.Errorf("provision_tokens: %w", err)
+	}
+	return nil
+}
