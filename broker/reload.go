@@ -7,8 +7,8 @@ import (
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
-// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A config that is not
-// valid changes nothing. Reload blocks until Run serves.
+// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A
+// config that is refused changes nothing, but a store that fails may leave a part applied. Reload blocks until Run serves.
 func (b *Broker) Reload(ctx context.Context, config Config) error {
 	if err := config.Validate(); err != nil {
 		return err
@@ -35,14 +35,15 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	b.signIn.SetProviders(site.providers)
+	// The tokens come first, since only they can still be refused, and the providers last, since they cannot fail.
+	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
+		return fmt.Errorf("provision_tokens: %w", err)
+	}
 	if config.Roles != nil {
 		if err := b.registry.DefineRoles(ctx, config.roles()); err != nil {
 			return fmt.Errorf("roles: %w", err)
 		}
 	}
-	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
-		return fmt.Errorf("provision_tokens: %w", err)
-	}
+	b.signIn.SetProviders(site.providers)
 	return nil
 }

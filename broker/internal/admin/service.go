@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"path"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
@@ -49,8 +50,8 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
-	mux    *http.ServeMux
-	routes map[string]route // by pattern
+	mux      *http.ServeMux
+	patterns map[string]bool
 }
 
 // Caller is whoever has come through a door.
@@ -74,7 +75,7 @@ var needEveryRight = map[string]bool{registry.MsgCreateAuthToken: true, msgBacku
 
 // New returns the service.
 func New(config Config) *Service {
-	s := &Service{Config: config, mux: http.NewServeMux(), routes: make(map[string]route)}
+	s := &Service{Config: config, mux: http.NewServeMux(), patterns: make(map[string]bool)}
 	for _, r := range []route{
 		{"GET /v1/admin/machines", protocol.MsgAdminList, s.listMachines},
 		{"GET /v1/admin/machines/{machine}", protocol.MsgAdminList, s.showMachine},
@@ -114,7 +115,7 @@ func New(config Config) *Service {
 		{"GET /v1/admin/audit", "admin/audit/list", s.listAudit},
 		{"GET /v1/admin/backup", msgBackup, s.backup},
 	} {
-		s.routes[r.pattern] = r
+		s.patterns[r.pattern] = true
 		s.mux.HandleFunc(r.pattern, func(w http.ResponseWriter, req *http.Request) {
 			x := w.(*exchange)
 			x.request = req
@@ -127,7 +128,7 @@ func New(config Config) *Service {
 // Serve answers an HTTP request. It returns an error only if the answer broke off, which the door must not hide.
 func (s *Service) Serve(w http.ResponseWriter, req *http.Request, caller Caller) error {
 	x := &exchange{ResponseWriter: w, caller: caller}
-	if _, pattern := s.mux.Handler(req); s.routes[pattern].serve == nil {
+	if !s.hasRoute(req) {
 		x.err = protocol.Errorf(protocol.NotFound, "the admin API has no route %.20s %.100s", req.Method, req.URL.EscapedPath()).
 			WithHint("calls and devices are on a sidecar's socket; docs/admin-api.md lists the routes")
 	} else {
@@ -138,6 +139,13 @@ func (s *Service) Serve(w http.ResponseWriter, req *http.Request, caller Caller)
 		return nil
 	}
 	return x.err
+}
+
+// hasRoute takes the path as it is. The mux would redirect one with ".." for a name, and so to another act.
+func (s *Service) hasRoute(req *http.Request) bool {
+	_, pattern := s.mux.Handler(req)
+	given := req.URL.EscapedPath()
+	return s.patterns[pattern] && given == path.Clean(given)
 }
 
 func (s *Service) run(x *exchange, r route) error {

@@ -70,8 +70,7 @@ func (r *Registry) CreateToken(ctx context.Context, actor Actor, note string) (s
 
 func (tx *txn) addToken(actor Actor, token *Token) error {
 	if len(tx.tokens) >= protocol.MaxTokens {
-		return protocol.Errorf(protocol.TooLarge, "the limit of %d provisioning tokens is reached", protocol.MaxTokens).
-			WithHint("revoke some: qmesh admin token list")
+		return errTooManyTokens()
 	}
 	token.ID, token.CreatedAt = pki.NewID(tokenIDSize), tx.now
 	put(tx, tokenPrefix+token.ID, token)
@@ -81,6 +80,11 @@ func (tx *txn) addToken(actor Actor, token *Token) error {
 		tx.audit(actor.Subject, MsgCreateInvite, &Machine{Name: token.Invite.Name}, "invite %s%v", token.ID, token.Invite)
 	}
 	return nil
+}
+
+func errTooManyTokens() error {
+	return protocol.Errorf(protocol.TooLarge, "the limit of %d provisioning tokens is reached", protocol.MaxTokens).
+		WithHint("revoke some: qmesh admin token list")
 }
 
 // RevokeToken deletes a token that the admin API made, and revokes the machines from it that were never let in.
@@ -120,10 +124,15 @@ func (r *Registry) revokeToken(ctx context.Context, actor Actor, id string, conf
 
 // ConfigureTokens makes the config's tokens the stored ones. One that has left the config is revoked.
 func (r *Registry) ConfigureTokens(ctx context.Context, secrets []string) error {
-	wanted := make(map[string]bool)
+	wanted := make(map[string]pki.TokenKey)
 	for _, secret := range secrets {
 		key := pki.DeriveTokenKey(secret)
-		wanted[key.ServerName] = true
+		wanted[key.ServerName] = key
+	}
+	if !r.hasRoomFor(wanted) {
+		return errTooManyTokens()
+	}
+	for _, key := range wanted {
 		err := r.update(ctx, func(tx *txn) error {
 			if tx.tokenNames[key.ServerName] != nil {
 				return nil
@@ -135,11 +144,24 @@ func (r *Registry) ConfigureTokens(ctx context.Context, secrets []string) error 
 		}
 	}
 	for _, token := range r.Tokens() {
-		if token.Configured && !wanted[token.Key.ServerName] {
+		if _, stays := wanted[token.Key.ServerName]; token.Configured && !stays {
 			if err := r.revokeToken(ctx, BrokerActor, token.ID, true); err != nil && !errors.Is(err, protocol.NotFound) { // else another broker was first
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// hasRoomFor takes tokens by their server names, and counts those that are not stored yet.
+func (r *Registry) hasRoomFor(wanted map[string]pki.TokenKey) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	count := len(r.view.tokens)
+	for name := range wanted {
+		if r.view.tokenNames[name] == nil {
+			count++
+		}
+	}
+	return count <= protocol.MaxTokens
 }

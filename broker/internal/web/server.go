@@ -29,7 +29,7 @@ const (
 	readPatience  = 30 * time.Second
 	writePatience = 10 * time.Minute
 
-	policy = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; " +
+	contentPolicy = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; " +
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
@@ -81,13 +81,17 @@ func (s *Server) Run(ctx context.Context) error {
 		if req.ContentLength != 0 { // with no body to end it, the deadline would cancel a slow answer, such as a backup
 			_ = control.SetReadDeadline(time.Now().Add(readPatience))
 		}
-		header.Set("Content-Security-Policy", policy)
+		header.Set("Content-Security-Policy", contentPolicy)
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("X-Frame-Options", "DENY")
 		header.Set("Referrer-Policy", "same-origin")
 		header.Set("Cross-Origin-Opener-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
 		req.Body = http.MaxBytesReader(w, req.Body, protocol.MaxJSONSize+1)
+		if strings.HasPrefix(req.URL.Path, "/v1/admin/") { // the mux would clean the path, which the admin API must see as it is
+			s.administer(w, req)
+			return
+		}
 		mux.ServeHTTP(w, req)
 	}))
 }
