@@ -115,8 +115,10 @@ func (b *Broker) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	f := foundations{ca: ca, public: public, site: site.site, receipts: ed25519.NewKeyFromSeed(receipts[:]), escrow: keyring.Private{Receive: master.Derive("escrow")}}
-	f.etcd = etcd
+	f := foundations{
+		ca: ca, public: public, site: site.site, etcd: etcd,
+		receipts: ed25519.NewKeyFromSeed(receipts[:]), escrow: keyring.Private{Receive: master.Derive("escrow")},
+	}
 	if etcd != nil {
 		if f.advertised, err = b.config.Cluster.advertised(b.Addr()); err != nil {
 			return err

@@ -6,6 +6,9 @@ import (
 	"time"
 )
 
+// auditPace is how often the audit log's size is looked at. It may pass its quota by an eighth, so that pruning is rare.
+const auditPace = time.Minute
+
 // cleanUp prunes the audit log also at the start, which tells its size, and whenever it outgrows its quota.
 func (b *Broker) cleanUp(ctx context.Context) {
 	prune := func() error { return b.audit.Prune(ctx, time.Now().Add(-time.Duration(b.config.AuditRetention))) }
@@ -28,5 +31,3 @@ func (b *Broker) cleanUp(ctx context.Context) {
 		}
 	}
 }
-
-const auditPace = time.Minute

@@ -127,8 +127,12 @@ func (w Web) parse(hostname string) (parsed webSettings, err error) {
 	check("lockout", w.Lockout.AtLeast(time.Second))
 	check("key_rotation", w.KeyRotation.AtLeast(time.Second))
 	check("key_retention", w.KeyRetention.AtLeast(time.Second))
-	parsed.site.SameSite = map[string]http.SameSite{"lax": http.SameSiteLaxMode, "strict": http.SameSiteStrictMode}[strings.ToLower(w.SameSite)]
-	if parsed.site.SameSite == 0 {
+	switch strings.ToLower(w.SameSite) {
+	case "lax":
+		parsed.site.SameSite = http.SameSiteLaxMode
+	case "strict":
+		parsed.site.SameSite = http.SameSiteStrictMode
+	default:
 		check("same_site", fmt.Errorf("%.40q is neither lax nor strict", w.SameSite))
 	}
 	if len(w.OIDC) > maxProviders {

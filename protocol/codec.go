@@ -12,7 +12,7 @@ var (
 	encoder = must(cbor.EncOptions{Time: cbor.TimeUnix}.UserBufferEncMode())
 	decoder = must(cbor.DecOptions{
 		DupMapKey:        cbor.DupMapKeyEnforcedAPF,
-		MaxNestedLevels:  MaxNesting,
+		MaxNestedLevels:  maxNesting,
 		MaxArrayElements: MaxElements,
 		MaxMapPairs:      MaxElements,
 	}.DecMode())

@@ -67,11 +67,11 @@ func (r *FrameReader) Next() ([]byte, error) {
 
 func (r *FrameReader) item(depth int) error {
 	r.elements++
-	if r.elements > MaxFrameElements {
-		return fmt.Errorf("%w: more than %d elements", ErrMalformedFrame, MaxFrameElements)
+	if r.elements > maxFrameElements {
+		return fmt.Errorf("%w: more than %d elements", ErrMalformedFrame, maxFrameElements)
 	}
-	if depth > MaxNesting {
-		return fmt.Errorf("%w: nested deeper than %d", ErrMalformedFrame, MaxNesting)
+	if depth > maxNesting {
+		return fmt.Errorf("%w: nested deeper than %d", ErrMalformedFrame, maxNesting)
 	}
 	head, err := r.take(1)
 	if err != nil {
@@ -102,7 +102,7 @@ func (r *FrameReader) item(depth int) error {
 	case majorArray:
 		err = r.items(argument, depth+1)
 	case majorMap:
-		err = r.items(2*min(argument, MaxFrameElements), depth+1)
+		err = r.items(2*min(argument, maxFrameElements), depth+1)
 	case majorTag:
 		err = r.item(depth + 1)
 	}
@@ -110,8 +110,8 @@ func (r *FrameReader) item(depth int) error {
 }
 
 func (r *FrameReader) items(count uint64, depth int) error {
-	if count > MaxFrameElements {
-		return fmt.Errorf("%w: more than %d elements", ErrMalformedFrame, MaxFrameElements)
+	if count > maxFrameElements {
+		return fmt.Errorf("%w: more than %d elements", ErrMalformedFrame, maxFrameElements)
 	}
 	for range count {
 		if err := r.item(depth); err != nil {

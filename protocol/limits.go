@@ -9,10 +9,10 @@ const (
 	// MaxMessageLength bounds a message type.
 	MaxMessageLength = 128
 
-	// MaxNesting bounds the depth of CBOR; the deepest payload has four levels.
-	MaxNesting = 16
-	// MaxFrameElements bounds the CBOR items of a frame, in which the payload counts as one.
-	MaxFrameElements = 1024
+	// maxNesting bounds the depth of CBOR; the deepest payload has four levels.
+	maxNesting = 16
+	// maxFrameElements bounds the CBOR items of a frame, in which the payload counts as one.
+	maxFrameElements = 1024
 	// MaxElements bounds an array or map inside a payload. The longest is a list of every machine.
 	MaxElements = 1 << 17
 
@@ -43,8 +43,8 @@ const (
 	MaxDevices = 1024
 	// MaxHandlers bounds the handlers of one device, and the message types that a machine is approved for.
 	MaxHandlers = 128
-	// MaxDeviceListSize bounds one machine's encoded devices, which every broker holds in memory.
-	MaxDeviceListSize = 256 << 10
+	// maxDeviceListSize bounds one machine's encoded devices, which every broker holds in memory.
+	maxDeviceListSize = 256 << 10
 	// MaxRoles bounds the roles of one machine.
 	MaxRoles = 64
 

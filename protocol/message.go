@@ -1,5 +1,8 @@
 // Package protocol defines what machines and brokers say to each other: frames, targets, system messages, errors and
 // limits. It does no I/O. docs/protocol.md describes the same wire in prose.
+//
+// An app needs only the error codes from here, and package localapi. The packages below this one are what the sidecar,
+// the broker and the CLI share.
 package protocol
 
 // The application protocols that a broker serves.

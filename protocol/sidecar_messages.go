@@ -12,11 +12,11 @@ const (
 	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
 )
 
-// Revision counts additions to ALPNQmesh that a peer cannot ignore. Two sides work together when each one's Revision
+// revision counts additions to ALPNQmesh that a peer cannot ignore. Two sides work together when each one's Revision
 // is at least the other's MinRevision.
 const (
-	Revision    = 1
-	MinRevision = 1
+	revision    = 1
+	minRevision = 1
 )
 
 // Build says which program speaks.
@@ -28,7 +28,7 @@ type Build struct {
 
 // ThisBuild describes the running program, given its version.
 func ThisBuild(version string) Build {
-	return Build{Version: version, Revision: Revision, MinRevision: MinRevision}
+	return Build{Version: version, Revision: revision, MinRevision: minRevision}
 }
 
 // CheckBuilds returns an error that names both versions unless they work together.

@@ -143,8 +143,8 @@ func CheckDeviceLimits(devices []Device) error {
 	if len(devices) > MaxDevices {
 		return Errorf(TooLarge, "a machine has at most %d devices", MaxDevices)
 	}
-	if len(Marshal(devices)) > MaxDeviceListSize {
-		return Errorf(TooLarge, "the names of a machine's devices and message types take at most %v", Size(MaxDeviceListSize))
+	if len(Marshal(devices)) > maxDeviceListSize {
+		return Errorf(TooLarge, "the names of a machine's devices and message types take at most %v", Size(maxDeviceListSize))
 	}
 	return nil
 }

@@ -83,8 +83,8 @@ func (c Config) rules() ([]access.Rule, error) {
 	rules := make([]access.Rule, len(c.Apps))
 	for i, rule := range c.Apps {
 		rules[i] = access.Rule(rule)
-		if rules[i].Check() != nil {
-			return nil, fmt.Errorf("entry %d: %w", i+1, rules[i].Check())
+		if err := rules[i].Check(); err != nil {
+			return nil, fmt.Errorf("entry %d: %w", i+1, err)
 		}
 	}
 	return rules, nil

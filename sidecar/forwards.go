@@ -32,24 +32,13 @@ type forward struct {
 }
 
 // configure opens the new addresses first, so that one which is in use changes nothing. Open connections go on.
-func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commit func() error) (err error) {
+func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commit func() error) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed {
 		return errors.New("the sidecar is stopping")
 	}
-	next := make(map[string]*forward)
-	for _, settings := range wanted {
-		next[settings.Address] = f.byAddress[settings.Address]
-		if next[settings.Address] == nil {
-			next[settings.Address] = new(forward)
-			if next[settings.Address].listener, err = settings.Listen(ctx, forwardMode); err != nil {
-				delete(next, settings.Address)
-				err = fmt.Errorf("forwards: %w", err)
-				break
-			}
-		}
-	}
+	next, err := f.listen(ctx, wanted)
 	if err == nil {
 		err = commit()
 	}
@@ -58,7 +47,8 @@ func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commi
 		return err
 	}
 	for _, settings := range wanted {
-		if open := next[settings.Address]; open.settings.Swap(&settings) == nil {
+		open := next[settings.Address]
+		if before := open.settings.Swap(&settings); before == nil {
 			f.own.Add(open.listener.Addr())
 			f.accepting.Go(func() { f.api.ServeForward(open.listener, func() server.Forward { return *open.settings.Load() }) })
 		}
@@ -73,6 +63,23 @@ func (f *forwards) configure(ctx context.Context, wanted []server.Forward, commi
 	f.closeExcept(f.byAddress, next)
 	f.byAddress = next
 	return nil
+}
+
+// listen keeps the listeners that are open already. With an error, it returns those that it has come to.
+func (f *forwards) listen(ctx context.Context, wanted []server.Forward) (map[string]*forward, error) {
+	next := make(map[string]*forward)
+	for _, settings := range wanted {
+		open := f.byAddress[settings.Address]
+		if open == nil {
+			listener, err := settings.Listen(ctx, forwardMode)
+			if err != nil {
+				return next, fmt.Errorf("forwards: %w", err)
+			}
+			open = &forward{listener: listener}
+		}
+		next[settings.Address] = open
+	}
+	return next, nil
 }
 
 func (f *forwards) closeExcept(all, kept map[string]*forward) {

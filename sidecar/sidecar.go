@@ -51,7 +51,7 @@ type Sidecar struct {
 	devices  *devices.Table
 	callee   *calls.Callee
 	uplink   *uplink.Uplink
-	events   *events.Hub
+	events   *events.Feed
 	vault    *vault.Vault
 	api      *server.Server
 	forwards forwards

@@ -1,4 +1,5 @@
-// Package server serves a sidecar's socket: the HTTP routes, over the small interfaces that the sidecar implements.
+// Package server serves a sidecar's socket: the HTTP routes, frames and forwards, over the small interfaces that the
+// sidecar implements. The broker's admin API writes its JSON and errors with it too. An app needs only package localapi.
 package server
 
 import (

@@ -1,5 +1,5 @@
 // Package host is what both daemons need from the machine that they run on: a state file that survives crashes, and
-// Unix sockets whose peers are known.
+// Unix sockets whose peers are known. It is here because the two share it, and may not import each other.
 package host
 
 import (

@@ -132,7 +132,7 @@ func walk(bucket *bolt.Bucket, fileSize int64) error {
 		if found, _ := bucket.Cursor().Seek(key); !bytes.Equal(found, key) {
 			return errors.New("a record is out of order")
 		}
-		checksum(key, value)
+		checksum(key, value) // for the reading alone
 		if value == nil {
 			return walk(bucket.Bucket(key), fileSize)
 		}

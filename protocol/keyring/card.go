@@ -1,5 +1,6 @@
 // Package keyring is what logs and secrets rest on: each machine's lasting keys, data keys that are wrapped for their
 // readers, signed items with the broker's receipts, and the messages that carry them. It does no I/O.
+// The sidecar and the broker share it; an app uses logs and secrets through package localapi.
 // docs/security.md has the construction and its limits.
 package keyring
 

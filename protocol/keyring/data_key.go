@@ -88,8 +88,8 @@ func (k DataKey) Wrap(scope Scope, recipient string, receive []byte) ([]byte, er
 	return hpke.Seal(public, hpke.HKDFSHA256(), hpke.AES256GCM(), wrapInfo(scope, k.ID(scope), recipient), k[:])
 }
 
-// ErrBadWrap means that a wrap does not hold the key that it should.
-var ErrBadWrap = errors.New("the wrapped key does not open")
+// errBadWrap means that a wrap does not hold the key that it should.
+var errBadWrap = errors.New("the wrapped key does not open")
 
 // Unwrap returns the key that was wrapped for this recipient.
 func (p Private) Unwrap(scope Scope, id KeyID, recipient string, wrap []byte) (DataKey, error) {
@@ -99,7 +99,7 @@ func (p Private) Unwrap(scope Scope, id KeyID, recipient string, wrap []byte) (D
 	}
 	plain, err := hpke.Open(private, hpke.HKDFSHA256(), hpke.AES256GCM(), wrapInfo(scope, id, recipient), wrap)
 	if err != nil || len(plain) != len(DataKey{}) || DataKey(plain).ID(scope) != id {
-		return DataKey{}, ErrBadWrap
+		return DataKey{}, errBadWrap
 	}
 	return DataKey(plain), nil
 }

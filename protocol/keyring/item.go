@@ -9,8 +9,8 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// MaxItemSize bounds a signed item: the largest payload, with its document's ID and dependencies.
-const MaxItemSize = protocol.MaxPayload + 16<<10
+// maxItemSize bounds a signed item: the largest payload, with its document's ID and dependencies.
+const maxItemSize = protocol.MaxPayload + 16<<10
 
 // Hash names a signed item, and covers all of it.
 type Hash [sha256.Size]byte
@@ -82,7 +82,7 @@ func (s Signed) Hash() Hash { return sha256.Sum256(statement("hash", s.Body, s.S
 
 // Item decodes the body, and verifies nothing.
 func (s Signed) Item() (Item, error) {
-	if len(s.Body) > MaxItemSize {
+	if len(s.Body) > maxItemSize {
 		return Item{}, protocol.Errorf(protocol.TooLarge, "a payload has at most %v", protocol.Size(protocol.MaxPayload))
 	}
 	item, err := protocol.Unmarshal[Item](s.Body)

@@ -26,7 +26,7 @@ const (
 	MaxBatch = 512
 	// MaxPush counts changes, and with MaxBatchSize keeps a push within one transaction of etcd.
 	MaxPush      = 60
-	MaxBatchSize = MaxItemSize
+	MaxBatchSize = maxItemSize
 )
 
 // News says that a scope has changed, once for each time that it was asked about. With a KeyID, it asks for wraps.

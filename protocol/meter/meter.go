@@ -1,4 +1,5 @@
 // Package meter is what the two daemons' Prometheus metrics have in common. Every label is drawn from a fixed set.
+// It is here because the two may not import each other; an app reads the metrics over HTTP.
 package meter
 
 import (

@@ -1,5 +1,6 @@
 // Package oauth is the sign-in endpoints of a broker as their clients see them: the device authorization grant
 // (RFC 8628) for machines and operators, refresh tokens, and API keys. docs/sign-in.md describes them in prose.
+// The broker serves these types, a sidecar enrols with them, and the CLI logs in.
 package oauth
 
 import "time"

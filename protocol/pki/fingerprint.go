@@ -1,4 +1,5 @@
 // Package pki makes and checks the mesh's certificates and tokens. It reads no clock and no file: callers pass both.
+// The broker issues with it, a sidecar asks and verifies, and the CLI proves passwords and API keys.
 package pki
 
 import (

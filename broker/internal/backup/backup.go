@@ -44,8 +44,8 @@ func Write(ctx context.Context, w io.Writer, s store.Store) error {
 	return err
 }
 
-// Read passes each record to visit, and returns when the backup was taken. Only its success shows that they were sound.
-func Read(r io.Reader, visit func(store.Change) error) (time.Time, error) {
+// read passes each record to visit, and returns when the backup was taken. Only its success shows that they were sound.
+func read(r io.Reader, visit func(store.Change) error) (time.Time, error) {
 	sum, buffered := sha256.New(), bufio.NewReader(r)
 	in := io.TeeReader(buffered, sum)
 	start := make([]byte, len(heading)+8)
@@ -100,7 +100,7 @@ func Load(ctx context.Context, r io.Reader, s store.Store, except string) (taken
 		}
 		return nil
 	}
-	taken, err = Read(r, func(change store.Change) error {
+	taken, err = read(r, func(change store.Change) error {
 		if strings.HasPrefix(change.Key, except) {
 			return nil
 		}

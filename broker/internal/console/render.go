@@ -41,9 +41,16 @@ func (f frame) May(right string) bool { return f.holds(right) }
 // templates are parsed at the first visit, since many brokers never have one.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
-		"ago": ago, "stamp": func(at time.Time) string { return at.UTC().Format("2006-01-02 15:04:05 UTC") },
-		"bytes": byteSize, "grouped": grouped[int], "grouped64": grouped[int64], "host": hostOf, "sentence": sentence, "lacking": lacking, "join": func(words []string) string { return strings.Join(words, ", ") },
-		"choice": newRoleChoice,
+		"ago":       ago,
+		"stamp":     func(at time.Time) string { return at.UTC().Format("2006-01-02 15:04:05 UTC") },
+		"bytes":     byteSize,
+		"grouped":   grouped[int],
+		"grouped64": grouped[int64],
+		"host":      hostOf,
+		"sentence":  sentence,
+		"lacking":   lacking,
+		"join":      func(words []string) string { return strings.Join(words, ", ") },
+		"choice":    newRoleChoice,
 		"danger": func(csrf, action, label, subject, warning string) confirmation {
 			return confirmation{csrf, action, label, subject, warning}
 		},

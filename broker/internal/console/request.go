@@ -65,10 +65,12 @@ func (r *request) returnPath() string {
 func (r *request) issueCSRF(load bool) (err error) {
 	held, _ := web.Cookie(r.Request, web.CSRFCookie)
 	r.frame.CSRF = held
-	if load {
-		if r.frame.CSRF, err = r.visit.CSRF(r.Context(), held); err == nil && r.frame.CSRF != held {
-			r.SetCookie(r.w, web.CSRFCookie, r.frame.CSRF)
-		}
+	if !load {
+		return nil
+	}
+	r.frame.CSRF, err = r.visit.CSRF(r.Context(), held)
+	if err == nil && r.frame.CSRF != held {
+		r.SetCookie(r.w, web.CSRFCookie, r.frame.CSRF)
 	}
 	return err
 }

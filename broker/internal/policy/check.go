@@ -17,7 +17,7 @@ type Party struct {
 
 // MaySend returns NotAllowed unless sender, claiming a role, may submit the message.
 func (r *Roles) MaySend(sender Party, claim, message string) error {
-	if admin := IsAdmin(message); admin && sender.FullAdmin || !admin && !r.configured {
+	if admin := isAdmin(message); admin && sender.FullAdmin || !admin && !r.configured {
 		return nil
 	}
 	switch {
@@ -83,7 +83,7 @@ func (r *Roles) Holds(actor Party, right string) error {
 func (r *Roles) MayGrant(actor Party, roles []string) error {
 	for _, name := range roles {
 		for _, pattern := range r.byName[name].Submit {
-			if IsAdmin(pattern) && r.Holds(actor, pattern) != nil {
+			if isAdmin(pattern) && r.Holds(actor, pattern) != nil {
 				return denied("%s cannot grant the role %q, since it lacks the admin right %q itself", actor.Name, name, pattern)
 			}
 		}

@@ -50,7 +50,7 @@ func NewRoles(definitions []Role) (*Roles, error) {
 			if pattern != "*" && protocol.CheckMessage(strings.TrimSuffix(pattern, "*")) != nil {
 				return nil, fmt.Errorf("the role %q has the pattern %q: write a message type, or its start and a final *", role.Name, pattern)
 			}
-			r.configured = r.configured || !IsAdmin(pattern)
+			r.configured = r.configured || !isAdmin(pattern)
 		}
 		r.configured = r.configured || len(patterns) == 0 // a role that may do nothing is meant to restrict
 		r.byName[role.Name] = role
@@ -61,14 +61,14 @@ func NewRoles(definitions []Role) (*Roles, error) {
 // Configured reports whether roles restrict anything but the admin API.
 func (r *Roles) Configured() bool { return r.configured }
 
-// IsAdmin reports whether a message type or pattern belongs to the admin API.
-func IsAdmin(message string) bool { return strings.HasPrefix(message, adminPrefix) }
+// isAdmin reports whether a message type or pattern belongs to the admin API.
+func isAdmin(message string) bool { return strings.HasPrefix(message, adminPrefix) }
 
 // covers also works on a message that is itself a pattern, and then says whether all that it matches is covered.
 func covers(patterns []string, message string) bool {
 	for _, pattern := range patterns {
 		prefix, open := strings.CutSuffix(pattern, "*")
-		if pattern == message || open && strings.HasPrefix(message, prefix) && IsAdmin(pattern) == IsAdmin(message) {
+		if pattern == message || open && strings.HasPrefix(message, prefix) && isAdmin(pattern) == isAdmin(message) {
 			return true
 		}
 	}

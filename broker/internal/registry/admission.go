@@ -119,7 +119,10 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 		return nil, errNameHeld(rival).WithHint("ask an admin to approve this machine in its place")
 	case rival != nil:
 		m = new(*rival)
-		m.Issued, m.Keyring, m.CardSum, m.Devices, m.AdminUntil, m.ClonedAt = (m.Issued/pki.HostLeap+1)*pki.HostLeap, "", [8]byte{}, nil, time.Time{}, time.Time{}
+		m.Issued = (m.Issued/pki.HostLeap + 1) * pki.HostLeap
+		// What belonged to the old host goes with it.
+		m.Keyring, m.CardSum, m.Devices = "", [8]byte{}, nil
+		m.AdminUntil, m.ClonedAt = time.Time{}, time.Time{}
 		if own != nil {
 			tx.putMachine(&Machine{ID: own.ID, Name: own.Name, Revoked: true, Removed: true})
 		}

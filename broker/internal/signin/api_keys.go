@@ -102,14 +102,17 @@ func (s *Service) RevokeAPIKey(ctx context.Context, actor registry.Actor, refere
 	if len(all) == 0 {
 		return protocol.Errorf(protocol.NotFound, "there is no API key %.80q", reference).WithHint("run: qmesh admin api-key list")
 	}
-	for i := 0; i < len(all) && err == nil; i++ { // two that were made at once may share a name
-		_, err = change(ctx, s, apiKeyPrefix+all[i].ID, func(e *edit[apiKey]) error {
+	for _, key := range all { // two that were made at once may share a name
+		_, err := change(ctx, s, apiKeyPrefix+key.ID, func(e *edit[apiKey]) error {
 			e.remove = true
-			e.audit(actor.Subject, MsgRevokeAPIKey, "%s", all[i].Name)
+			e.audit(actor.Subject, MsgRevokeAPIKey, "%s", key.Name)
 			return nil
 		})
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func (s *Service) keyPrincipal(ctx context.Context, id, epoch string) (Principal, error) {

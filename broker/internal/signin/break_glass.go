@@ -33,8 +33,8 @@ const (
 	phcForm = "$argon2id$v=19$m=%d,t=%d,p=%d$"
 )
 
-// ErrWrongPassword is the one answer for a wrong password, an unknown name and a locked account.
-var ErrWrongPassword = protocol.Errorf(protocol.Unauthenticated, "the name or password is wrong, or the account is locked").
+// errWrongPassword is the one answer for a wrong password, an unknown name and a locked account.
+var errWrongPassword = protocol.Errorf(protocol.Unauthenticated, "the name or password is wrong, or the account is locked").
 	WithHint("%d failures lock an account for a while; on the hub, qmesh admin break-glass set NAME unlocks it", maxFailures)
 
 // lockout counts the attempts at one name since its last success. Unknown names have one too, so that they take as long.
@@ -103,7 +103,7 @@ func (s *Service) SignInWithPassword(ctx context.Context, v Visitor, name, passw
 	}
 	u, err := s.checkPassword(ctx, userID(breakGlass, strings.ToLower(strings.TrimSpace(name))), password)
 	if err != nil {
-		return Cookies{}, s.conceal(err, v, actionSignIn, ErrWrongPassword)
+		return Cookies{}, s.conceal(err, v, actionSignIn, errWrongPassword)
 	}
 	return s.startSession(ctx, v, u)
 }

@@ -35,14 +35,14 @@ func TestAPasswordIsStoredInPHCForm(t *testing.T) {
 		r.must(err)
 		text := base64.RawStdEncoding.EncodeToString
 		equal(r, "the hash", u.Password, "$argon2id$v=19$m=65536,t=3,p=4$"+text(salt)+"$"+text(argon2.IDKey([]byte(long), salt, 3, 64<<10, 4, 32)))
-		r.refuses(ErrWrongPassword, "wrong password", r.tries("root", long+"x"))
+		r.refuses(errWrongPassword, "wrong password", r.tries("root", long+"x"))
 
 		cookies, err := r.SignInWithPassword(r.ctx, visitor, " Root", long)
 		r.must(err)
 		r.must(r.setPassword(password))
 		r.refusesCookie("signed out everywhere", cookies.Session)
 		r.must(errOf(r.RevokeUser(r.ctx, hub, "root")))
-		r.refuses(ErrWrongPassword, "is revoked", r.tries("root", password))
+		r.refuses(errWrongPassword, "is revoked", r.tries("root", password))
 	})
 }
 
@@ -52,7 +52,7 @@ func TestFailuresLockAnAccountForAQuarterOfAnHour(t *testing.T) {
 		atOnce(maxFailures+1, r.tries("root", "a wrong password"))
 		equal(r, "the guesses that were looked at", r.audited("a wrong password for"), maxFailures)
 		time.Sleep(15*time.Minute - time.Second)
-		r.refuses(ErrWrongPassword, "is locked", r.tries("root", password))
+		r.refuses(errWrongPassword, "is locked", r.tries("root", password))
 		time.Sleep(time.Second)
 		r.must(r.tries("root", password)())
 	})
@@ -65,7 +65,7 @@ func TestAnUnknownNameCostsAHashToo(t *testing.T) {
 		}
 		go func() { time.Sleep(time.Minute); <-r.hashing }()
 		start := time.Now()
-		r.refuses(ErrWrongPassword, "no such break-glass account", r.tries("a password, misplaced", password))
+		r.refuses(errWrongPassword, "no such break-glass account", r.tries("a password, misplaced", password))
 		equal(r, "its wait for a turn to hash", time.Since(start), time.Minute)
 		equal(r, "the events that quote it", r.audited("misplaced"), 0)
 	})

@@ -35,7 +35,8 @@ func (s *Service) CleanUp(ctx context.Context) error {
 	err := store.Each(ctx, s.Store, PassingPrefix, "", func(entry store.Entry) (bool, error) {
 		record, err := store.Decode[lapse](entry)
 		if err == nil && !record.live() {
-			doomed, unchanged = append(doomed, store.Change{Key: entry.Key}), append(unchanged, store.Condition{Key: entry.Key, Revision: entry.Revision})
+			doomed = append(doomed, store.Change{Key: entry.Key})
+			unchanged = append(unchanged, store.Condition{Key: entry.Key, Revision: entry.Revision})
 		}
 		if len(doomed) == store.MaxChanges {
 			err = flush()

@@ -13,10 +13,10 @@ import (
 type edit[T any] struct {
 	record T
 	exists bool
-	// The record is written unless one of these is set.
-	remove, keep bool
-	also         []store.Change
-	events       []audit.Event
+	remove bool // delete the record instead of writing it
+	keep   bool // commit nothing at all
+	also   []store.Change
+	events []audit.Event
 }
 
 func (e *edit[T]) audit(actor audit.Subject, action, format string, args ...any) {
@@ -41,12 +41,16 @@ func change[T any](ctx context.Context, s *Service, key string, decide func(*edi
 		for _, event := range e.events {
 			changes = append(changes, s.Audit.Change(event))
 		}
-		if _, err = s.Store.Commit(ctx, []store.Condition{{Key: key, Revision: revision}}, changes); errors.Is(err, store.ErrConflict) {
+		_, err = s.Store.Commit(ctx, []store.Condition{{Key: key, Revision: revision}}, changes)
+		if errors.Is(err, store.ErrConflict) {
 			continue
 		}
-		for i := 0; i < len(e.events) && err == nil; i++ {
-			s.Audit.Announce(e.events[i])
+		if err != nil {
+			return e.record, err
 		}
-		return e.record, err
+		for _, event := range e.events {
+			s.Audit.Announce(event)
+		}
+		return e.record, nil
 	}
 }

@@ -145,7 +145,8 @@ func (s *Service) withCode(ctx context.Context, actor audit.Subject, typed strin
 		open = e.exists && e.record.State == grantOpen && time.Now().Before(e.record.EndsAt)
 		switch {
 		case !open:
-			return protocol.Errorf(protocol.NotFound, "the code is wrong, used or expired").WithHint("type it as it is shown now; each lasts %v", protocol.Duration(s.CodeLifetime))
+			return protocol.Errorf(protocol.NotFound, "the code is wrong, used or expired").
+				WithHint("type it as it is shown now; each lasts %v", protocol.Duration(s.CodeLifetime))
 		case forMachine && e.record.Machine == nil:
 			return protocol.Errorf(protocol.InvalidRequest, "this code would log someone in as you, and is no machine's").
 				WithHint("if it is from your own qmesh login, open the link that that shows; if someone sent it to you, do not")

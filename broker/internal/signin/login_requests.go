@@ -23,12 +23,13 @@ func (v *Visit) LoginRequest(ctx context.Context, typed string) (request LoginRe
 // DecideLogin approves or denies one. Only a session in the console can, so no token begets another.
 func (v *Visit) DecideLogin(ctx context.Context, typed string, approve bool) error {
 	return v.noteRefusal(v.service.withCode(ctx, v.Subject, typed, false, func(e *edit[grant], _ string) error {
-		action := "login-deny"
-		e.record.State = grantDenied
-		if approve {
-			action, e.record.State, e.record.UserID, e.record.Epoch = "login-approve", grantApproved, v.held.UserID, v.held.Epoch
+		if !approve {
+			e.record.State = grantDenied
+			e.audit(v.Subject, "login-deny", "from %s", e.record.Address)
+			return nil
 		}
-		e.audit(v.Subject, action, "from %s", e.record.Address)
+		e.record.State, e.record.UserID, e.record.Epoch = grantApproved, v.held.UserID, v.held.Epoch
+		e.audit(v.Subject, "login-approve", "from %s", e.record.Address)
 		return nil
 	}))
 }

@@ -21,8 +21,8 @@ const (
 	maxClaim   = 200
 )
 
-// ErrNotSignedIn is the one answer to a return from a provider that does not hold.
-var ErrNotSignedIn = protocol.Errorf(protocol.Unauthenticated, "the sign-in did not go through").
+// errNotSignedIn is the one answer to a return from a provider that does not hold.
+var errNotSignedIn = protocol.Errorf(protocol.Unauthenticated, "the sign-in did not go through").
 	WithHint("try again; if it lasts, you may have no role here, and an admin finds the reason in the audit log")
 
 // preLogin is stored under its state's hash, until the visitor returns.
@@ -82,7 +82,7 @@ func (s *Service) FinishSignIn(ctx context.Context, v Visitor, back Return) (coo
 		u, err = s.identify(ctx, pre, back)
 	}
 	if err != nil {
-		return cookies, "", s.conceal(err, v, actionSignIn, ErrNotSignedIn)
+		return cookies, "", s.conceal(err, v, actionSignIn, errNotSignedIn)
 	}
 	cookies, err = s.startSession(ctx, v, u)
 	return cookies, pre.Next, err
@@ -103,10 +103,12 @@ func (s *Service) identify(ctx context.Context, pre preLogin, back Return) (user
 	// The groups are stored also when they give no role, since that takes the roles of open sessions too.
 	u, err := change(ctx, s, userPrefix+shown.ID, func(e *edit[user]) error {
 		u := &e.record
-		u.ID, u.Issuer, u.Name, u.Email, u.Groups, u.Epoch = shown.ID, p.Issuer, shown.Name, shown.Email, shown.Groups, cmp.Or(u.Epoch, newEpoch())
-		e.keep = !e.exists && len(s.roles(*u)) == 0
+		u.ID, u.Issuer, u.Epoch = shown.ID, p.Issuer, cmp.Or(u.Epoch, newEpoch())
+		u.Name, u.Email, u.Groups = shown.Name, shown.Email, shown.Groups
 		if len(s.roles(*u)) > 0 {
 			u.SignedInAt = time.Now()
+		} else if !e.exists {
+			e.keep = true // a stranger leaves no record
 		}
 		return nil
 	})

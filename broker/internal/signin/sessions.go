@@ -17,6 +17,7 @@ import (
 const (
 	cookieVersion = "v1"
 	sessionIDSize = 16
+	maxUserAgent  = 512
 	// touchesPerIdle is how often, within the idle time, a session's use is written down.
 	touchesPerIdle = 60
 
@@ -40,10 +41,13 @@ type session struct {
 	Refresh *refresh `cbor:"10,keyasint,omitempty"`
 }
 
+// storedAgent is as much of the user agent as a session keeps, and is bound to.
+func (v Visitor) storedAgent() string { return protocol.Clip(v.UserAgent, maxUserAgent) }
+
 func newSession(v Visitor, userID, epoch string, life time.Duration) session {
 	now := time.Now()
 	return session{
-		lapse: lapseIn(life), UserID: userID, Epoch: epoch, Address: v.Address, UserAgent: protocol.Clip(v.UserAgent, protocol.MaxMessageLength*4),
+		lapse: lapseIn(life), UserID: userID, Epoch: epoch, Address: v.Address, UserAgent: v.storedAgent(),
 		CreatedAt: now, SeenAt: now,
 	}
 }

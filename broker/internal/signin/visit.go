@@ -60,7 +60,7 @@ func (s *Service) resume(ctx context.Context, v Visitor, cookie string) (*Visit,
 		return nil, refusal("its session has expired")
 	case s.BindIP && held.Address != v.Address:
 		return nil, refusal("it comes from another IP address")
-	case s.BindUserAgent && held.UserAgent != newSession(v, "", "", 0).UserAgent:
+	case s.BindUserAgent && held.UserAgent != v.storedAgent():
 		return nil, refusal("it comes from another user agent")
 	}
 	u, err := s.userOf(ctx, held)

@@ -46,7 +46,8 @@ func (v *Vault) note(scope keyring.Scope, h head) {
 		known = new(summary)
 		v.scopes[scope], v.logs = known, v.logs+isLog
 	}
-	v.used, known.bytes = v.used+h.Bytes-known.bytes, h.Bytes
+	v.used += h.Bytes - known.bytes
+	known.bytes = h.Bytes
 	if h.Bytes == 0 {
 		delete(v.scopes, scope)
 		v.logs -= isLog

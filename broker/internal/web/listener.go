@@ -27,8 +27,9 @@ func (s *Server) Take(conn *tls.Conn) {
 func (s *Server) count(source string, change int) (all, own int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.open, own = s.open+change, s.byAddress[source]+change
-	s.byAddress[source] = own
+	s.open += change
+	s.byAddress[source] += change
+	own = s.byAddress[source]
 	if own == 0 {
 		delete(s.byAddress, source)
 	}

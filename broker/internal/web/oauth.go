@@ -17,7 +17,7 @@ const maxForm = 16 << 10
 
 // metadata is that of RFC 8414.
 func (s *Server) metadata(w http.ResponseWriter, req *http.Request) {
-	own, none := s.URL(req), []string{"none"}
+	own, none := s.baseURL(req), []string{"none"}
 	server.WriteJSON(w, http.StatusOK, struct {
 		Issuer         string   `json:"issuer"`
 		Device         string   `json:"device_authorization_endpoint"`
@@ -81,7 +81,7 @@ func (s *Server) device(req *http.Request, v signin.Visitor) (device oauth.Devic
 	if err == nil {
 		device, err = s.SignIn.StartGrant(req.Context(), v, machine)
 	}
-	device.VerificationURI = s.URL(req) + page
+	device.VerificationURI = s.baseURL(req) + page
 	device.VerificationURIComplete = device.VerificationURI + "?user_code=" + device.UserCode
 	return device, err
 }

@@ -33,8 +33,8 @@ type Site struct {
 	SameSite  http.SameSite
 }
 
-// URL returns where a visitor finds the broker. The request's own host serves only for answers to that visitor.
-func (s Site) URL(req *http.Request) string { return cmp.Or(s.PublicURL, "https://"+req.Host) }
+// baseURL returns where a visitor finds the broker. The request's own host serves only for answers to that visitor.
+func (s Site) baseURL(req *http.Request) string { return cmp.Or(s.PublicURL, "https://"+req.Host) }
 
 func (s Site) trusts(ip netip.Addr) bool {
 	return slices.ContainsFunc(s.Proxies, func(proxy netip.Prefix) bool { return proxy.Contains(ip) })

@@ -18,38 +18,38 @@ const (
 )
 
 // Run follows the uplink until ctx ends, and then ends every listener.
-func (h *Hub) Run(ctx context.Context) {
+func (f *Feed) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
-	tasks.Go(func() { h.followStatus(ctx) })
+	tasks.Go(func() { f.followStatus(ctx) })
 	for ctx.Err() == nil {
 		select {
-		case <-h.wanted:
-			h.followMesh(ctx)
+		case <-f.wanted:
+			f.followMesh(ctx)
 		case <-ctx.Done():
 		}
 	}
 	tasks.Wait()
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.closed = true
-	h.noteWatching()
-	for l := range h.listeners {
-		h.remove(l)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.closed = true
+	f.noteWatching()
+	for l := range f.listeners {
+		f.remove(l)
 	}
 }
 
-func (h *Hub) followStatus(ctx context.Context) {
-	for before := h.uplink.Status(); ; {
-		_, changed := h.uplink.Changes()
-		now := h.uplink.Status()
-		h.mu.Lock()
+func (f *Feed) followStatus(ctx context.Context) {
+	for before := f.uplink.Status(); ; {
+		_, changed := f.uplink.Changes()
+		now := f.uplink.Status()
+		f.mu.Lock()
 		if now.State != before.State || now.Transport != before.Transport || !slices.Equal(now.Roles, before.Roles) {
-			h.publish(change{event: event("state", now)})
+			f.publish(change{event: event("state", now)})
 		}
 		if now.Fingerprint != before.Fingerprint {
-			h.publish(change{event: event("certificate", now)})
+			f.publish(change{event: event("certificate", now)})
 		}
-		h.mu.Unlock()
+		f.mu.Unlock()
 		select {
 		case <-changed:
 			before = now
@@ -60,15 +60,15 @@ func (h *Hub) followStatus(ctx context.Context) {
 }
 
 // followMesh runs while anyone listens, since it costs the broker work.
-func (h *Hub) followMesh(ctx context.Context) {
+func (f *Feed) followMesh(ctx context.Context) {
 	var known []protocol.Offer
 	var seen uplink.MeshView
 	for first := true; ctx.Err() == nil; first = false {
-		view, changed := h.uplink.Changes()
-		h.mu.Lock()
-		idle := len(h.listeners) == 0
-		h.mu.Unlock()
-		if idle && h.stopWatching() {
+		view, changed := f.uplink.Changes()
+		f.mu.Lock()
+		idle := len(f.listeners) == 0
+		f.mu.Unlock()
+		if idle && f.stopWatching() {
 			return
 		}
 		if view == seen && !first {
@@ -78,17 +78,17 @@ func (h *Hub) followMesh(ctx context.Context) {
 			}
 			continue
 		}
-		offers, err := h.discover(ctx, view.Session)
+		offers, err := f.discover(ctx, view.Session)
 		pause := basePause + time.Duration(len(offers))*pausePerDevice
-		h.mu.Lock()
-		h.noteWatching()
+		f.mu.Lock()
+		f.noteWatching()
 		if err == nil && !first {
-			h.publish(difference(known, offers))
+			f.publish(difference(known, offers))
 		}
-		h.mu.Unlock()
+		f.mu.Unlock()
 		if err == nil {
 			known, seen = offers, view
-		} else if next, _ := h.uplink.Changes(); next == view {
+		} else if next, _ := f.uplink.Changes(); next == view {
 			pause = retryPause
 		}
 		select {
@@ -99,32 +99,32 @@ func (h *Hub) followMesh(ctx context.Context) {
 }
 
 // discover leaves out this machine's devices, which DevicesChanged reports.
-func (h *Hub) discover(ctx context.Context, s *uplink.Session) ([]protocol.Offer, error) {
+func (f *Feed) discover(ctx context.Context, s *uplink.Session) ([]protocol.Offer, error) {
 	if s == nil {
 		return nil, nil
 	}
-	own := h.uplink.Status().Name
+	own := f.uplink.Status().Name
 	offers, err := s.Discover(ctx, protocol.Discover{Watch: true})
 	return slices.DeleteFunc(offers, func(offer protocol.Offer) bool { return offer.Machine == own }), err
 }
 
 // noteWatching runs under the lock.
-func (h *Hub) noteWatching() {
+func (f *Feed) noteWatching() {
 	select {
-	case <-h.watching:
+	case <-f.watching:
 	default:
-		close(h.watching)
+		close(f.watching)
 	}
 }
 
 // stopWatching reports false if a listener has come meanwhile.
-func (h *Hub) stopWatching() bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if len(h.listeners) > 0 {
+func (f *Feed) stopWatching() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.listeners) > 0 {
 		return false
 	}
-	h.noteWatching()
-	h.watching = make(chan struct{})
+	f.noteWatching()
+	f.watching = make(chan struct{})
 	return true
 }

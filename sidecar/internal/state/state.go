@@ -15,8 +15,8 @@ import (
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
-// Format is the version of the keys and values that a sidecar stores.
-const Format = 1
+// format is the version of the keys and values that a sidecar stores.
+const format = 1
 
 // The bucket's sequence counts its records, since a checksum cannot show that a whole one is missing.
 var (
@@ -54,7 +54,7 @@ func Open(path string) (*File, error) {
 			if err != nil {
 				return err
 			}
-			return put(records, formatKey, []byte(strconv.Itoa(Format)))
+			return put(records, formatKey, []byte(strconv.Itoa(format)))
 		})
 	}
 	if err != nil {
@@ -68,7 +68,7 @@ func check(path string, records *bolt.Bucket) error {
 		return host.Damaged(path, errors.New("it is not a sidecar's"))
 	}
 	version, _ := host.Unprotect(formatKey, records.Get(formatKey)) // without one, the next line says so
-	if err := host.CheckFormat(path, version, Format); err != nil {
+	if err := host.CheckFormat(path, version, format); err != nil {
 		return err
 	}
 	var count uint64

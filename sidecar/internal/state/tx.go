@@ -38,19 +38,21 @@ func (f *File) View(read func(*Tx) error) error {
 type update struct {
 	change func(*Tx) error
 	err    error
-	done   chan bool // true hands it the next batch to write
+	leads  chan bool // true hands it the next batch to write; false says that another has written it
 }
 
 // Update returns when the change is durable. Those that come while the disk is busy share the next flush. A change
 // that returns an error must not have written yet, or it fails all that share its transaction.
 func (f *File) Update(change func(*Tx) error) error {
-	own := &update{change: change, done: make(chan bool, 1)}
+	own := &update{change: change, leads: make(chan bool, 1)}
 	f.mu.Lock()
 	f.queue = append(f.queue, own)
 	first := len(f.queue) == 1
 	f.mu.Unlock()
-	if !first && !<-own.done {
-		return own.err
+	if !first {
+		if leads := <-own.leads; !leads {
+			return own.err
+		}
 	}
 	crew.Gather(func() int { return len(f.waiting()) })
 	batch := f.waiting()
@@ -58,11 +60,11 @@ func (f *File) Update(change func(*Tx) error) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, other := range batch[1:] {
-		other.done <- false
+		other.leads <- false
 	}
 	f.queue = append([]*update(nil), f.queue[len(batch):]...)
 	if len(f.queue) > 0 {
-		f.queue[0].done <- true
+		f.queue[0].leads <- true
 	}
 	return own.err
 }

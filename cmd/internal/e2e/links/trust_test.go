@@ -158,9 +158,10 @@ func TestVersionsThatCannotWorkTogetherAreBothNamed(t *testing.T) {
 	meshtest.Must(t, err)
 	cert, err := ca.ClientCertificate(time.Now())
 	meshtest.Must(t, err)
+	own := protocol.ThisBuild("")
 	for older, build := range map[string]protocol.Build{
-		"broker":  {Version: "v9.0.0", Revision: protocol.Revision + 1, MinRevision: protocol.Revision + 1},
-		"sidecar": {Version: "v0.0.1", Revision: protocol.MinRevision - 1},
+		"broker":  {Version: "v9.0.0", Revision: own.Revision + 1, MinRevision: own.Revision + 1},
+		"sidecar": {Version: "v0.0.1", Revision: own.MinRevision - 1},
 	} {
 		socket, err := new(net.Dialer).DialContext(t.Context(), "tcp", mesh.Config.Listen)
 		meshtest.Must(t, err)

@@ -20,8 +20,8 @@ const (
 	maxListeners = 1024
 )
 
-// Hub is safe for concurrent use.
-type Hub struct {
+// Feed is safe for concurrent use.
+type Feed struct {
 	uplink *uplink.Uplink
 	rules  *access.Rules
 	wanted chan struct{} // signalled when a listener comes
@@ -42,13 +42,13 @@ type change struct {
 }
 
 type listener struct {
-	changes chan change // closed when it is dropped, or the hub stops
+	changes chan change // closed when it is dropped, or the feed stops
 	dropped bool
 }
 
-// New returns a hub. Run feeds it.
-func New(link *uplink.Uplink, rules *access.Rules, local []protocol.Device) *Hub {
-	return &Hub{
+// New returns a feed. Run fills it.
+func New(link *uplink.Uplink, rules *access.Rules, local []protocol.Device) *Feed {
+	return &Feed{
 		uplink: link, rules: rules, wanted: make(chan struct{}, 1), listeners: make(map[*listener]struct{}),
 		local: localOffers(local), watching: make(chan struct{}),
 	}
@@ -59,39 +59,39 @@ func event[T any](name string, data T) server.Event {
 }
 
 // Listen yields the state, and then each change, until ctx ends. One who falls behind gets "dropped", and no more.
-func (h *Hub) Listen(ctx context.Context, app server.App) (iter.Seq[server.Event], error) {
+func (f *Feed) Listen(ctx context.Context, app server.App) (iter.Seq[server.Event], error) {
 	l := &listener{changes: make(chan change, backlog)}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.closed {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
 		return nil, protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is stopping")
 	}
-	if len(h.listeners) >= maxListeners {
+	if len(f.listeners) >= maxListeners {
 		return nil, protocol.Errorf(protocol.Busy, "the limit of %d listeners is reached", maxListeners)
 	}
-	h.listeners[l] = struct{}{}
+	f.listeners[l] = struct{}{}
 	context.AfterFunc(ctx, func() {
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		h.remove(l)
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.remove(l)
 	})
 	select {
-	case h.wanted <- struct{}{}:
+	case f.wanted <- struct{}{}:
 	default:
 	}
-	watching := h.watching
+	watching := f.watching
 	return func(yield func(server.Event) bool) {
 		select { // so that an app which has the first event misses no later change
 		case <-watching:
 		case <-ctx.Done():
 		}
-		more := yield(event("state", h.uplink.Status()))
+		more := yield(event("state", f.uplink.Status()))
 		for more {
 			c, open := <-l.changes
 			if !open {
 				break
 			}
-			more = h.tell(app, c, yield)
+			more = f.tell(app, c, yield)
 		}
 		if more && l.dropped {
 			yield(event("dropped", protocol.Errorf(protocol.Busy, "this listener fell %d changes behind, and is dropped", backlog).
@@ -100,15 +100,19 @@ func (h *Hub) Listen(ctx context.Context, app server.App) (iter.Seq[server.Event
 	}, nil
 }
 
-func (h *Hub) tell(app server.App, c change, yield func(server.Event) bool) bool {
+// tell yields what the app may know of a change, and reports whether it listens on.
+func (f *Feed) tell(app server.App, c change, yield func(server.Event) bool) bool {
 	if c.event.Name != "" {
-		return c.allowed != nil && c.allowed(app) != nil || yield(c.event)
+		if c.allowed != nil && c.allowed(app) != nil {
+			return true
+		}
+		return yield(c.event)
 	}
 	for i, offers := range [][]protocol.Offer{c.went, c.came} {
 		for _, offer := range offers {
-			device, visible := h.rules.Visible(app, offer)
+			device, visible := f.rules.Visible(app, offer)
 			if c.local { // any app may list this machine's devices
-				device.Machine, device.Messages, visible = h.uplink.Status().Name, offer.Device.Messages, true
+				device.Machine, device.Messages, visible = f.uplink.Status().Name, offer.Device.Messages, true
 			}
 			if visible && !yield(event("device", localapi.DeviceEvent{MeshDevice: device, Available: i == 1})) {
 				return false
@@ -119,49 +123,49 @@ func (h *Hub) tell(app server.App, c change, yield func(server.Event) bool) bool
 }
 
 // publish runs under the lock.
-func (h *Hub) publish(c change) {
+func (f *Feed) publish(c change) {
 	if c.event.Name == "" && len(c.came)+len(c.went) == 0 {
 		return
 	}
-	for l := range h.listeners {
+	for l := range f.listeners {
 		select {
 		case l.changes <- c:
 		default:
 			l.dropped = true
-			h.remove(l)
+			f.remove(l)
 		}
 	}
 }
 
-func (h *Hub) remove(l *listener) {
-	if _, ok := h.listeners[l]; ok {
-		delete(h.listeners, l)
+func (f *Feed) remove(l *listener) {
+	if _, ok := f.listeners[l]; ok {
+		delete(f.listeners, l)
 		close(l.changes)
 	}
 }
 
 // LogChanged tells those who may use the log.
-func (h *Hub) LogChanged(news localapi.LogEvent) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.publish(change{event: event("log.changed", news), allowed: func(app server.App) error { return h.rules.MayUseLog(app, news.Log) }})
+func (f *Feed) LogChanged(news localapi.LogEvent) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.publish(change{event: event("log.changed", news), allowed: func(app server.App) error { return f.rules.MayUseLog(app, news.Log) }})
 }
 
 // SecretReady tells those who may use the secret.
-func (h *Hub) SecretReady(news localapi.Secret) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.publish(change{event: event("secret.ready", news), allowed: func(app server.App) error { return h.rules.MayUseSecret(app, news.Name) }})
+func (f *Feed) SecretReady(news localapi.Secret) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.publish(change{event: event("secret.ready", news), allowed: func(app server.App) error { return f.rules.MayUseSecret(app, news.Name) }})
 }
 
 // DevicesChanged reports the difference to this machine's devices as they were.
-func (h *Hub) DevicesChanged(current func() []protocol.Device) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func (f *Feed) DevicesChanged(current func() []protocol.Device) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	now := localOffers(current())
-	c := difference(h.local, now)
-	c.local, h.local = true, now
-	h.publish(c)
+	c := difference(f.local, now)
+	c.local, f.local = true, now
+	f.publish(c)
 }
 
 func localOffers(devices []protocol.Device) (offers []protocol.Offer) {

@@ -1,0 +1,5 @@
+package keyring
+
+const MaxItemSize = maxItemSize
+
+var ErrBadWrap = errBadWrap
