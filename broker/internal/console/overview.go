@@ -32,7 +32,9 @@ func showOverview(r *request) error {
 	}
 	page := overviewPage{Overview: overview, CAEndsSoon: time.Until(overview.CAExpiresAt) < 365*24*time.Hour}
 	for _, minute := range overview.Calls {
-		page.Answered, page.Failed, page.Peak = page.Answered+minute.Answered, page.Failed+minute.Failed, max(page.Peak, minute.Answered+minute.Failed)
+		page.Answered += minute.Answered
+		page.Failed += minute.Failed
+		page.Peak = max(page.Peak, minute.Answered+minute.Failed)
 	}
 	height := func(calls int64) int { // a single call still shows
 		return int(max(calls*(chartHeight-4)/max(page.Peak, 1), 2*min(calls, 1)))

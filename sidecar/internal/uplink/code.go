@@ -40,7 +40,11 @@ func (a *applicant) verify(state tls.ConnectionState) error {
 	if err != nil {
 		return protocol.Errorf(protocol.InvalidState, "%s is no broker, or is a proxy before one; give the broker's own port", a.broker)
 	}
-	if a.pin != "" && pki.Pin(root) != a.pin || !a.root.CompareAndSwap(nil, root) && !a.root.Load().Equal(root) {
+	if a.pin != "" && pki.Pin(root) != a.pin {
+		return errWrongPin
+	}
+	a.root.CompareAndSwap(nil, root) // the first one stays
+	if !a.root.Load().Equal(root) {
 		return errWrongPin
 	}
 	return nil

@@ -28,10 +28,10 @@ func (u *Uplink) Up(ctx context.Context, up localapi.Up) error {
 		next.Configured = u.enrolment.Brokers
 		u.mu.Unlock()
 		return u.save(func(r *record) {
-			r.Up = &next
 			if r.Certificate != nil {
 				next.Token = ""
 			}
+			r.Up = &next
 		})
 	}
 	if u.Health() == nil && slices.Equal(settings.Brokers, []string{next.Broker}) {

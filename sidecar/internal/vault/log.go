@@ -3,7 +3,6 @@ package vault
 import (
 	"cmp"
 	"math"
-	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -148,17 +147,6 @@ func (l *log) report() {
 
 func (m meta) cursor(number uint64) string { return m.Copy + "-" + strconv.FormatUint(number, 10) }
 
-// trouble returns why the log is not in sync, if the broker has said so.
-func (l *log) trouble() *localapi.Error {
-	if _, _, fault := l.look(); fault != nil {
-		return protocol.AsError(fault)
-	}
-	if known := l.broker.Load(); known != nil {
-		return known.Unreadable
-	}
-	return nil
-}
-
 // List implements server.Logs.
 func (v *Vault) List(app server.App) ([]localapi.Log, error) {
 	logs, h := []localapi.Log{}, v.current.Load()
@@ -176,22 +164,4 @@ func (v *Vault) List(app server.App) ([]localapi.Log, error) {
 		return nil
 	})
 	return logs, err
-}
-
-// Trouble says why changes of this machine stay unsent, or returns "".
-func (v *Vault) Trouble() string {
-	logs, _ := v.List(server.App{Privileged: true}) // a fault of the file shows elsewhere
-	at := slices.IndexFunc(logs, func(l localapi.Log) bool { return l.Unsent > 0 && l.Error != nil && v.current.Load().failing(l.Name) })
-	if at < 0 {
-		return ""
-	}
-	return "changes to the log " + logs[at].Name + " stay unsent: " + logs[at].Error.Message
-}
-
-func (h *holdings) failing(name string) bool {
-	if h == nil || h.followed(name) == nil {
-		return false
-	}
-	_, _, fault := h.followed(name).look()
-	return fault != nil
 }

@@ -147,14 +147,16 @@ func (s *syncer) poll(ctx context.Context, wait time.Duration, read func() (cont
 	over := time.NewTimer(wait)
 	defer over.Stop()
 	for {
-		if _, changed, _ := s.look(); !read() {
-			select {
-			case <-changed:
-				continue
-			case <-over.C:
-			case <-ctx.Done():
-			case <-s.ctx.Done():
-			}
+		_, changed, _ := s.look() // before the reading, so that no change falls between the two
+		if read() {
+			return
+		}
+		select {
+		case <-changed:
+			continue
+		case <-over.C:
+		case <-ctx.Done():
+		case <-s.ctx.Done():
 		}
 		return
 	}

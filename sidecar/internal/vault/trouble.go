@@ -1,0 +1,42 @@
+package vault
+
+import (
+	"slices"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
+)
+
+// trouble returns why the log is not in sync, if the broker has said so.
+func (l *log) trouble() *localapi.Error {
+	if _, _, fault := l.look(); fault != nil {
+		return protocol.AsError(fault)
+	}
+	if known := l.broker.Load(); known != nil {
+		return known.Unreadable
+	}
+	return nil
+}
+
+// Trouble says why changes of this machine stay unsent, or returns "".
+func (v *Vault) Trouble() string {
+	logs, _ := v.List(server.App{Privileged: true}) // a fault of the file shows elsewhere
+	at := slices.IndexFunc(logs, func(l localapi.Log) bool { return l.Unsent > 0 && l.Error != nil && v.current.Load().failing(l.Name) })
+	if at < 0 {
+		return ""
+	}
+	return "changes to the log " + logs[at].Name + " stay unsent: " + logs[at].Error.Message
+}
+
+func (h *holdings) failing(name string) bool {
+	if h == nil {
+		return false
+	}
+	l := h.followed(name)
+	if l == nil {
+		return false
+	}
+	_, _, fault := l.look()
+	return fault != nil
+}
