@@ -38,13 +38,14 @@ func (u *Uplink) maintain(ctx context.Context) {
 		if err == nil {
 			continue
 		}
-		limit := outageCap
 		u.heed(err)
-		if isRefusal(err) {
+		limit := outageCap
+		switch {
+		case isRefusal(err):
 			limit = refusalCap
-		} else if link.IsCrowded(err) {
+		case link.IsCrowded(err):
 			limit = crowdedCap
-		} else if connected {
+		case connected:
 			pause = backoff{}
 		}
 		select {
