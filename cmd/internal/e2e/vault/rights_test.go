@@ -2,6 +2,7 @@ package vault
 
 import (
 	"net/http"
+	"slices"
 	"testing"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
@@ -42,7 +43,10 @@ func TestAWriterNeedNotRead(t *testing.T) {
 	stranger.Do(http.MethodGet, sales+"/heads?doc=day", "").Fails(protocol.NotAllowed)
 
 	setRoles(mesh, stranger, "reader")
-	reads(stranger.Socket, "prices", "tea", "cake")
+	// The till could not build on the prices, so their place depends on which author's key comes first.
+	var got []string
+	meshtest.Until(t, "the new reader has all three", func() bool { got = payloads(page(stranger.Socket, "").Changes); return len(got) == 3 })
+	meshtest.Equal(t, "all but the prices", slices.DeleteFunc(got, func(text string) bool { return text == "prices" }), []string{"tea", "cake"})
 }
 
 func TestWritersTakeANewKeyWhenAReaderGoes(t *testing.T) {

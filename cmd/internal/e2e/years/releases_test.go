@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -29,6 +30,9 @@ var (
 	askSidecar = []string{"devices", "logs", "logs/sales/changes", "logs/sales/heads?doc=monday", "secrets/door-code"}
 )
 
+// appURL comes from a run's config and not from the store, and has another port each time.
+var appURL = regexp.MustCompile(`http://127\.0\.0\.1:\d+`)
+
 const apiKey = "A6EHv/POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg="
 
 // releasedStores must come first in the bubble, while the archives' certificates hold.
@@ -46,7 +50,7 @@ func releasedStores(t *testing.T, a *app) {
 		for name, got := range answers(m, office, shop) {
 			want, err := os.ReadFile(filepath.Join(folder, "answers", name))
 			meshtest.Must(t, err)
-			if !holds([]byte(got), want) {
+			if !holds([]byte(got), appURL.ReplaceAllLiteral(want, []byte(a.url))) {
 				t.Errorf("%s: %s is now\n%s\nand was\n%s", archive, name, got, want)
 			}
 		}
