@@ -140,7 +140,8 @@ func (c *Cluster) Peers() (up int) {
 // Evacuate sends this broker's machines to the others, if there are any.
 func (c *Cluster) Evacuate(ctx context.Context) {
 	c.leaving.Store(true)
-	if c.stir(); c.Peers() > 0 {
+	c.stir()
+	if c.Peers() > 0 {
 		c.Router.Evacuate(ctx)
 	}
 }

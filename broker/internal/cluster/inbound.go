@@ -72,7 +72,8 @@ func (c *Cluster) Announce(news router.Whereabouts) {
 		c.dirty[news.MachineID] = struct{}{}
 		c.stir()
 	}
-	if c.machines[news.MachineID] = news; !news.Online {
+	c.machines[news.MachineID] = news
+	if !news.Online {
 		delete(c.machines, news.MachineID)
 	}
 	payload := protocol.Marshal(news)

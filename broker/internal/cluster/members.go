@@ -2,8 +2,6 @@ package cluster
 
 import (
 	"context"
-	"errors"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -16,13 +14,6 @@ import (
 const (
 	brokerPrefix  = "cluster/broker/"  // ADDRESS
 	machinePrefix = "cluster/machine/" // ADDRESS/MACHINE
-)
-
-const (
-	leaseLife = 6 * time.Second
-	leasePace = time.Second
-	// announcePause lets a crowd's arrivals share transactions.
-	announcePause = 20 * time.Millisecond
 )
 
 // member is a broker's record.
@@ -38,85 +29,6 @@ func Running(ctx context.Context, etcd *store.Etcd) (int, error) {
 	return etcd.Count(ctx, brokerPrefix)
 }
 
-func (c *Cluster) stir() { nudge(c.dirtied) }
-
-// keepLease announces this broker and its machines, and all of them again whenever the lease was lost.
-func (c *Cluster) keepLease(ctx context.Context) {
-	var lease *store.Lease
-	var announced member
-	for due := time.Now(); ctx.Err() == nil; sleep(ctx, announcePause) {
-		var err error
-		if now := time.Now(); lease == nil {
-			if lease, err = c.Etcd.Lease(ctx, leaseLife); err == nil {
-				c.soil(nil)
-			}
-			announced, due = member{}, now.Add(leasePace)
-		} else if !now.Before(due) { // by the clock, so that no flood of announcements puts it off
-			err, due = lease.Renew(ctx), now.Add(leasePace)
-		}
-		if own := (member{c.instance, c.Version, c.started, c.leaving.Load()}); err == nil && own != announced {
-			if err = lease.Commit(ctx, []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
-				announced = own
-			}
-		}
-		if err == nil {
-			err = c.announceMachines(ctx, lease)
-		}
-		if errors.Is(err, store.ErrLeaseLost) {
-			c.Logger.Warn("the lease in etcd ran out, so this broker announces itself again")
-			lease = nil
-			continue
-		}
-		select {
-		case <-c.dirtied:
-		case <-time.After(time.Until(due)):
-		case <-ctx.Done():
-		}
-	}
-	if lease != nil {
-		_ = lease.End(context.WithoutCancel(ctx)) // else it runs out
-	}
-}
-
-// soil marks these machines as not announced, or for nil all.
-func (c *Cluster) soil(ids []string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if ids == nil {
-		ids = slices.Collect(maps.Keys(c.machines))
-	}
-	for _, id := range ids {
-		c.dirty[id] = struct{}{}
-	}
-}
-
-// announceMachines writes one transaction, so that renewals get their turn.
-func (c *Cluster) announceMachines(ctx context.Context, lease *store.Lease) error {
-	var ids []string
-	var changes []store.Change
-	c.mu.Lock()
-	for id := range c.dirty {
-		if len(ids) == store.MaxChanges {
-			c.stir()
-			break
-		}
-		change := store.Change{Key: machinePrefix + c.Address + "/" + id}
-		if c.machines[id].Online {
-			change.Value = []byte{}
-		}
-		ids, changes = append(ids, id), append(changes, change)
-		delete(c.dirty, id)
-	}
-	if c.mu.Unlock(); ids == nil {
-		return nil
-	}
-	err := lease.Commit(ctx, changes)
-	if err != nil {
-		c.soil(ids)
-	}
-	return err
-}
-
 // meet dials each broker that is new. One whose lease has run out keeps its trunk for as long as that holds.
 func (c *Cluster) meet(ctx context.Context, update store.Update) error {
 	c.mu.Lock()
@@ -130,7 +42,8 @@ func (c *Cluster) meet(ctx context.Context, update store.Update) error {
 		if err != nil {
 			return err
 		}
-		switch c.members[address] = m; {
+		c.members[address] = m
+		switch {
 		case entry.Value == nil:
 			delete(c.members, address)
 		case address == c.Address && m.Instance != c.instance && m.StartedAt.After(c.started):
@@ -206,7 +119,8 @@ func (c *Cluster) Brokers(ctx context.Context) []localapi.Broker {
 	c.mu.Unlock()
 	for i := range brokers {
 		b := &brokers[i]
-		if b.StartedAt = b.StartedAt.UTC().Truncate(time.Second); b.State == localapi.BrokerUnreachable {
+		b.StartedAt = b.StartedAt.UTC().Truncate(time.Second)
+		if b.State == localapi.BrokerUnreachable {
 			b.Machines, _ = c.Etcd.Count(ctx, machinePrefix+b.Address+"/") // with neither way to know, it shows none
 		} else if !b.Self {
 			b.Machines = c.Router.OnlineAt(b.Address)

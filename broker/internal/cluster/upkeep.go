@@ -62,7 +62,11 @@ func (c *Cluster) mindStaleness(ctx context.Context) {
 
 // balance fills a broker that has just started, as the last one of a rolling restart has, and minds etcd's size.
 func (c *Cluster) balance(ctx context.Context) {
-	for c.etcdSize.Store(c.Etcd.Size(ctx)); sleep(ctx, balancePace); c.etcdSize.Store(c.Etcd.Size(ctx)) {
+	for {
+		c.etcdSize.Store(c.Etcd.Size(ctx))
+		if !sleep(ctx, balancePace) {
+			return
+		}
 		share := c.Router.OnlineAnywhere() / (c.Peers() + 1)
 		if excess := c.Router.Online() - share; excess > share/4+balanceSlack && !c.leaving.Load() {
 			c.Router.Shed(min(excess, maxShed), false)

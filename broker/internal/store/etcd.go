@@ -180,7 +180,8 @@ func (e *Etcd) walk(ctx context.Context, prefix, after string, limit int, visit 
 		if err != nil {
 			return 0, err
 		}
-		if more, limit = resp.More, limit-len(resp.Kvs); revision == 0 {
+		more, limit = resp.More, limit-len(resp.Kvs)
+		if revision == 0 {
 			revision = resp.Header.Revision
 		}
 		size := 1

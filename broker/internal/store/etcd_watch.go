@@ -25,7 +25,8 @@ func (e *Etcd) Watch(ctx context.Context, prefix string, apply func(Update) erro
 			if err == nil {
 				err = apply(snapshot)
 			}
-			if seen = snapshot.Revision; err != nil {
+			seen = snapshot.Revision
+			if err != nil {
 				return err
 			}
 		}

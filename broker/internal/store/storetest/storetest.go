@@ -48,7 +48,8 @@ func must[T any](value T, err error) T {
 }
 
 func equal[T any](s *subject, got, want T) {
-	if s.t.Helper(); !reflect.DeepEqual(got, want) {
+	s.t.Helper()
+	if !reflect.DeepEqual(got, want) {
 		s.t.Fatalf("got %+v, want %+v", got, want)
 	}
 }
@@ -218,7 +219,8 @@ func snapshot(s *subject) {
 	var got []store.Entry
 	var writer errgroup.Group
 	equal(s, s.Snapshot(s.ctx, func(visited store.Entry) error {
-		if got = append(got, visited); len(got) == 1 {
+		got = append(got, visited)
+		if len(got) == 1 {
 			written := make(chan struct{})
 			writer.Go(func() error {
 				defer close(written)

@@ -211,7 +211,7 @@ func makeArchive(t *testing.T, a *app, path string) {
 func unpack(t *testing.T, path string) string {
 	archive, err := zip.OpenReader(path)
 	meshtest.Must(t, err)
-	defer archive.Close()
+	defer func() { meshtest.Must(t, archive.Close()) }()
 	folder := t.TempDir()
 	meshtest.Must(t, os.CopyFS(folder, archive))
 	return private(t, folder)
