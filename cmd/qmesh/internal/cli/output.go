@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -30,16 +31,20 @@ func printJSON[T any](c *cli, value T) error {
 	return encoder.Encode(value)
 }
 
-// table prints aligned rows. An empty cell shows as a dash.
+// table prints aligned rows. An empty cell shows as a dash. It writes once, so that commands that share a pipe
+// do not mix their cells.
 func (c *cli) table(rows [][]string) error {
-	w := tabwriter.NewWriter(c.out, 0, 0, 2, ' ', 0)
+	var text bytes.Buffer
+	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i, cell := range row {
 			row[i] = cmp.Or(printable(cell), "-")
 		}
-		_, _ = fmt.Fprintln(w, strings.Join(row, "\t")) // Flush reports it
+		_, _ = fmt.Fprintln(w, strings.Join(row, "\t")) // a buffer takes it all
 	}
-	return w.Flush()
+	_ = w.Flush()
+	_, err := text.WriteTo(c.out)
+	return err
 }
 
 // listing prints a list as JSON or as a table, or says how to begin if it is empty.
