@@ -34,7 +34,7 @@ func ParseJoin(text string) (Join, error) {
 	link, err := url.Parse(strings.Join(strings.Fields(text), ""))
 	if err != nil || link.Scheme != joinScheme || strings.Trim(link.Path, "/") != "" {
 		return Join{}, Errorf(InvalidRequest, "this is not a join link, which reads qmesh://TOKEN@HOST:PORT?pin=sha256:HEX").
-			WithHint("on the broker, make one with: qmesh admin token create")
+			WithHint("on the broker, make one with: qmesh admin token create; for a code, give HOST or HOST:PORT alone")
 	}
 	join := Join{Token: link.User.Username()}
 	if rest, ok := link.User.Password(); ok {

@@ -11,7 +11,7 @@ import (
 // hints take the place of those of the admin API that have such a part, and so are meant for the command line.
 var hints = []struct{ part, hint string }{
 	{"--replace", "if this is its new host, tick the box that replaces the old one, which shuts that out"},
-	{"qmesh admin machine roles", "an admin can give you another role, under Operators"},
+	{"qmesh admin user roles", "an admin can give you another role, under Operators"},
 	{"qmesh admin break-glass set NAME unlocks", "repeated failures lock it for a while, or until its password is set again on the hub"},
 	{"revoke some", "revoke some that are no longer needed"},
 	{"qmesh admin secret remove", "put it again from a machine that may replace it; if none may, remove it here first"},

@@ -13,6 +13,8 @@ type Party struct {
 	Messages []string // the only message types that it may handle; empty for no limit
 	// FullAdmin is set within a temporary authorization, and on the broker's own socket.
 	FullAdmin bool
+	// SignedIn is set for an operator or an API key, whose roles are not set as a machine's are.
+	SignedIn bool
 }
 
 // MaySend returns NotAllowed unless sender, claiming a role, may submit the message.
@@ -22,11 +24,11 @@ func (r *Roles) MaySend(sender Party, claim, message string) error {
 	}
 	switch {
 	case claim == "":
-		return denied("%s claims no role that may submit %q", sender.Name, message)
+		return sender.denied("%s claims no role that may submit %q", sender.Name, message)
 	case !slices.Contains(sender.Roles, claim):
-		return denied("%s does not have the role %.64q", sender.Name, claim)
+		return sender.denied("%s does not have the role %.64q", sender.Name, claim)
 	case !covers(r.byName[claim].Submit, message):
-		return denied("the role %q may not submit %q", claim, message)
+		return sender.denied("the role %q may not submit %q", claim, message)
 	}
 	return nil
 }
@@ -48,7 +50,7 @@ func (r *Roles) Provides(roles []string, message string) bool {
 // MayProvide is Provides with the reason.
 func (r *Roles) MayProvide(receiver Party, message string) error {
 	if !r.Provides(receiver.Roles, message) {
-		return denied("%s has no role that may provide %q", receiver.Name, message)
+		return receiver.denied("%s has no role that may provide %q", receiver.Name, message)
 	}
 	return nil
 }
@@ -74,7 +76,7 @@ func (r *Roles) Claim(sender Party, message string) string {
 // Holds returns NotAllowed unless actor has an admin right, which may be a pattern, through any of its roles.
 func (r *Roles) Holds(actor Party, right string) error {
 	if !actor.FullAdmin && r.Claim(actor, right) == "" {
-		return denied("%s lacks the admin right %q", actor.Name, right)
+		return actor.denied("%s lacks the admin right %q", actor.Name, right)
 	}
 	return nil
 }
@@ -84,14 +86,17 @@ func (r *Roles) MayGrant(actor Party, roles []string) error {
 	for _, name := range roles {
 		for _, pattern := range r.byName[name].Submit {
 			if isAdmin(pattern) && r.Holds(actor, pattern) != nil {
-				return denied("%s cannot grant the role %q, since it lacks the admin right %q itself", actor.Name, name, pattern)
+				return actor.denied("%s cannot grant the role %q, since it lacks the admin right %q itself", actor.Name, name, pattern)
 			}
 		}
 	}
 	return nil
 }
 
-func denied(format string, args ...any) error {
-	return protocol.Errorf(protocol.NotAllowed, format, args...).
-		WithHint("on the broker, run: qmesh admin machine roles MACHINE ROLE...")
+func (p Party) denied(format string, args ...any) error {
+	refusal := protocol.Errorf(protocol.NotAllowed, format, args...)
+	if p.SignedIn {
+		return refusal.WithHint("an admin can run: qmesh admin user roles USER ROLE...; a script needs a new API key with such a role")
+	}
+	return refusal.WithHint("on the broker, run: qmesh admin machine roles %s ROLE...", p.Name)
 }

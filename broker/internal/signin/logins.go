@@ -20,7 +20,7 @@ const (
 	actionRefresh = "refresh token"
 )
 
-var errNoLogin = oauth.InvalidGrant.With("the login has ended; run: qmesh login URL")
+var errNoLogin = oauth.InvalidGrant.With("the login has ended")
 
 // refresh is the state of a login's refresh tokens, from which none can be made. Each is the version, the login's ID,
 // a secret, and a tag by which an old one is told from a forgery.

@@ -87,7 +87,7 @@ type Principal struct {
 
 func newPrincipal(kind, name, id string, roles []string) Principal {
 	subject := audit.Subject{Name: kind + " " + name, ID: id}
-	return Principal{registry.Actor{Subject: subject, Party: policy.Party{Name: subject.Name, Roles: roles}}, name}
+	return Principal{registry.Actor{Subject: subject, Party: policy.Party{Name: subject.Name, Roles: roles, SignedIn: true}}, name}
 }
 
 // ErrRefused is the one answer to every credential that does not hold. Only the audit log says why.

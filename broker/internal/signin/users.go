@@ -149,11 +149,14 @@ func (s *Service) mayGrant(actor registry.Actor, before, after []string) error {
 	return s.Registry.Roles().MayGrant(actor.Party, added)
 }
 
-// SetUserRoles also lets a revoked operator back in. With nil, the groups decide again.
+// SetUserRoles also lets a revoked operator back in. With nil, the groups decide again. A break-glass account has
+// no groups, and keeps its roles.
 func (s *Service) SetUserRoles(ctx context.Context, actor registry.Actor, reference string, roles []string) (localapi.Operator, error) {
 	return s.changeUser(ctx, reference, func(e *edit[user]) error {
 		u, before := &e.record, s.roles(e.record)
-		u.Roles, u.Assigned, u.Revoked = roles, roles != nil, false
+		if u.Revoked = false; roles != nil || u.Issuer != breakGlass {
+			u.Roles, u.Assigned = roles, roles != nil
+		}
 		e.audit(actor.Subject, MsgSetUserRoles, "%s has the roles %q", s.principal(*u).Name, s.roles(*u))
 		if roles == nil {
 			return s.mayGrant(actor, before, s.roles(*u))

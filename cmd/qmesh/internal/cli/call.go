@@ -33,6 +33,9 @@ func (c *cli) call() *cobra.Command {
 		func(ctx context.Context, args []string) error {
 			o.hasData = command.Flags().Changed("data")
 			route := "/v1/to/"
+			if o.all && !strings.HasPrefix(args[0], "@") {
+				return misuse("--all calls every device of a type, so the target must be @TYPE")
+			}
 			if o.all {
 				route, o.method = "/v1/all/", cmp.Or(o.method, http.MethodPost)
 			}

@@ -33,6 +33,9 @@ func (c *cli) showFanOut(body io.Reader) error {
 			return err
 		case result.Machine == "" && bad > 0:
 			return fmt.Errorf("%d of %d devices failed", bad, count)
+		case result.Machine == "" && count == 1:
+			c.say("The one device answered.")
+			return nil
 		case result.Machine == "":
 			c.say("All %d devices answered.", count)
 			return nil

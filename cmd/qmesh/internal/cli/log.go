@@ -161,6 +161,9 @@ func (c *cli) logRead() *cobra.Command {
 					warned = page.Error.Message
 					c.say("warning: the log is not in sync: %s", printable(warned))
 				}
+				if len(page.Changes) == 0 && query.After == "" && !follow && !c.json {
+					c.say("There are no such changes on this machine. To see its logs, run: qmesh log list")
+				}
 				if err := c.printChanges(page.Changes); err != nil || len(page.Changes) == 0 && !follow {
 					return err
 				}

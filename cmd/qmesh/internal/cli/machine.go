@@ -29,7 +29,7 @@ func (c *cli) machineList() *cobra.Command {
 			return err
 		}
 		return listing(c, localapi.MachineList{Machines: machines}, machines,
-			"There are no machines. Make a join link with: qmesh admin token create",
+			"There are no machines. On one, run: qmesh up BROKER; or make a join link with: qmesh admin token create",
 			"NAME STATUS ONLINE ROLES ADDRESS EXPIRES ID", func(m localapi.Machine) []string {
 				return []string{m.Name, standing(m), yesNo(m.Online), commas(m.Roles), m.RemoteIP, when(m.ExpiresAt), m.ID}
 			})

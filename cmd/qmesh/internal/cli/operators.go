@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -21,8 +22,10 @@ func (c *cli) reportOperator(u localapi.Operator, err error) error {
 		return printJSON(c, u)
 	case u.Revoked:
 		c.say("%s is revoked.", printable(u.Name))
+	case len(u.Roles) == 0:
+		c.say("%s has no role.", printable(u.Name))
 	default:
-		c.say("%s has the roles [%s].", printable(u.Name), commas(u.Roles))
+		c.say("%s has the roles %s.", printable(u.Name), strings.Join(u.Roles, ", "))
 	}
 	return nil
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/operator"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 const (
@@ -147,14 +148,21 @@ func (c *cli) broker() *api.Client {
 	if cmp.Or(c.socket, os.Getenv("QMESH_SOCKET")) != "" {
 		return c.sidecar()
 	}
-	closed := unix.Access(localapi.DefaultAdminSocket, unix.W_OK)
+	return findAdminAPI(localapi.DefaultAdminSocket, localapi.DefaultSocket)
+}
+
+func findAdminAPI(hub, sidecar string) *api.Client {
+	closed := unix.Access(hub, unix.W_OK)
 	switch login, err := operator.Load(); {
 	case closed != nil && err != nil:
 		return api.Failing(err)
 	case closed != nil && login != nil:
 		return api.Over(login.URL, login)
 	case !errors.Is(closed, os.ErrNotExist):
-		return api.New(localapi.DefaultAdminSocket)
+		return api.New(hub)
+	case errors.Is(unix.Access(sidecar, unix.F_OK), os.ErrNotExist):
+		return api.Failing(protocol.Errorf(protocol.Unauthenticated, "there is no login, and no daemon's socket on this host").
+			WithHint("run: qmesh login URL; or on the hub, start the broker, or name its socket with --socket"))
 	}
-	return c.sidecar()
+	return api.New(sidecar)
 }

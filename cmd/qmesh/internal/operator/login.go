@@ -124,6 +124,9 @@ func (l *Login) Renew(ctx context.Context) error {
 		}
 		return oauth.Post[oauth.Token](ctx, l.Client(), oauth.PathToken, url.Values{"grant_type": {oauth.GrantRefresh}, "refresh_token": {l.RefreshToken}})
 	})
+	if oauth.IsRefusal(err) && l.APIKeyFile != "" {
+		return protocol.Errorf(protocol.Unauthenticated, "%v", err).WithHint("make a new one with qmesh admin api-key create, and run qmesh login with it")
+	}
 	if oauth.IsRefusal(err) {
 		return ended(err.Error())
 	}
