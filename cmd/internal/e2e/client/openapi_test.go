@@ -144,9 +144,10 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	s := mesh.Socket
 	c.check(s, 200, "GET /v1/admin/machines", "")
 	mesh.Pending("shop")
-	for _, path := range []string{"overview", "brokers", "machines?q=sho&status=waiting", "audit?order=newest"} {
+	for _, path := range []string{"overview", "machines?q=sho&status=waiting", "audit?order=newest"} {
 		meshtest.Contains(t, c.check(s, 200, "GET /v1/admin/"+path, "").Body, `"shop"`)
 	}
+	meshtest.Contains(t, c.check(s, 200, "GET /v1/admin/brokers", "").Body, `"serving"`)
 	c.check(s, 200, "POST /v1/admin/invites", `{"name":"till","roles":["admin"],"expires_in":"1h"}`)
 	const shop = " /v1/admin/machines/{machine=shop}"
 	c.check(s, 200, "GET"+shop, "")
