@@ -1,11 +1,17 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
+	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
+	"runtime/debug"
 	"strconv"
 	"syscall"
 	"time"
@@ -104,18 +110,16 @@ func machineName(n int) string { return fmt.Sprint("m-", n) }
 // awaitOnline waits until so many machines are online, beside the caller and the handler.
 func (m *mesh) awaitOnline(want int) error {
 	return m.lab.await("the machines come online", fleetPatience, func() error {
-		all, err := m.machines()
-		online := -2
-		for _, machine := range all {
-			if machine.Online {
-				online++
-			}
+		var text bytes.Buffer
+		var overview localapi.Overview
+		if err := errors.Join(m.ask(http.MethodGet, "/v1/admin/overview", "", &text), json.Unmarshal(text.Bytes(), &overview)); err != nil {
+			return err
 		}
-		if err == nil && online != want {
-			time.Sleep(2 * time.Second) // listing them all is work for the broker too
-			err = fmt.Errorf("%d of %d are", online, want)
+		if online := overview.Online - 2; online != want {
+			time.Sleep(time.Second) // counting them is work for the broker too
+			return fmt.Errorf("%d of %d are", online, want)
 		}
-		return err
+		return nil
 	})
 }
 
@@ -136,6 +140,8 @@ func runFleet(ctx context.Context, args []string) error {
 	if err := errors.Join(badFirst, badCount, yield()); err != nil {
 		return err
 	}
+	runtime.GOMAXPROCS(1) // as the daemon sets itself
+	debug.SetGCPercent(300)
 	var started []*sidecar.Sidecar
 	ended := make(chan error, count)
 	for n := first; n < first+count; n++ {
@@ -144,7 +150,7 @@ func runFleet(ctx context.Context, args []string) error {
 		config.StateDir = filepath.Join(args[2], config.Name)
 		config.Socket = filepath.Join(config.StateDir, "s")
 		config.Devices = []sidecar.Device{{Name: "till", Type: "till", Handlers: []sidecar.Handler{{Message: message}}}}
-		s, err := sidecar.New(ctx, config, sidecar.Options{})
+		s, err := sidecar.New(ctx, config, sidecar.Options{Logger: slog.Default().With("machine", config.Name)})
 		if err != nil {
 			return err
 		}

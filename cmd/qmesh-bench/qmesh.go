@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -11,8 +10,6 @@ import (
 	"path/filepath"
 	"strings"
 	"time"
-
-	"github.com/qmesh/qmesh/localapi"
 )
 
 const (
@@ -108,22 +105,6 @@ func (m *mesh) ask(method, target, body string, answer io.Writer) error {
 		return fmt.Errorf("%s: %s", target, resp.Status)
 	}
 	return err
-}
-
-func (m *mesh) machines() (all []localapi.Machine, err error) {
-	for after := ""; ; {
-		var text strings.Builder
-		var page localapi.MachineList
-		if err := m.ask(http.MethodGet, "/v1/admin/machines?after="+after, "", &text); err != nil {
-			return nil, err
-		}
-		if err := json.Unmarshal([]byte(text.String()), &page); err != nil {
-			return nil, err
-		}
-		if all, after = append(all, page.Machines...), page.Next; after == "" {
-			return all, nil
-		}
-	}
 }
 
 func (m *mesh) relays() []*process { return []*process{m.caller, m.broker, m.handler} }
