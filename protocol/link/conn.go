@@ -35,6 +35,8 @@ type Conn struct {
 	inbound    inboundBodies
 	pulse      pulse
 	traffic    *Traffic
+	crowd      *crowd       // on the listening side
+	spread     atomic.Int64 // on the dialling side, in milliseconds
 }
 
 func newConn(carrier carrier, transport Transport) *Conn {
@@ -145,8 +147,9 @@ func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
 	case m.Signal == protocol.SignalClose:
 		return &CloseError{Reason: Reason(m.ID), Text: m.Error, Remote: true}
 	case m.Signal == protocol.SignalPing:
-		c.Signal(0, protocol.SignalPong)
+		c.pong()
 	case m.Signal == protocol.SignalPong:
+		c.notePong(m.ID)
 	case m.Body == 0:
 		handle(m, nil)
 	default:

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"math"
+	"runtime"
 	"testing"
 	"time"
 
@@ -145,5 +147,22 @@ func TestAPeerWithoutHeartbeatsIsDroppedAndOneWithThemIsKept(t *testing.T) {
 				t.Errorf("the lively link over %s ended: %v", transport, context.Cause(kept.Context()))
 			}
 		}()
+	}
+}
+
+func TestAPongSaysHowLongTheCrowdNeedsToComeBack(t *testing.T) {
+	t.Parallel()
+	h := newHub(t)
+	h.crowd.links.Add(998)
+	first, _ := h.connect(QUIC)
+	second, _ := h.connect(TCP)
+	want := (1000 * returnCost / time.Duration(runtime.NumCPU())).Truncate(time.Millisecond)
+	for _, machine := range []*end{first, second} {
+		if !machine.Answers(patience) || machine.Spread() != want {
+			t.Errorf("got %v, want %v", machine.Spread(), want)
+		}
+	}
+	if first.notePong(math.MaxUint64); first.Spread() != maxSpread {
+		t.Errorf("a hostile broker can ask for %v", first.Spread())
 	}
 }

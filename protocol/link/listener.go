@@ -33,6 +33,7 @@ type Listener struct {
 	Refused func(remote net.Addr, err error)
 
 	handshakes handshakes
+	crowd      crowd
 }
 
 // Serve runs serve for each link, in a goroutine of its own, until ctx ends. It then takes no more links, waits for
@@ -89,7 +90,7 @@ func (l *Listener) acceptQUIC(ctx context.Context, listener *quic.Listener, task
 		if finish, ok := conn.Context().Value(handshakeKey{}).(func()); ok {
 			finish()
 		}
-		tasks.Go(func() { serve(newConn(&quicCarrier{conn: conn}, QUIC)) })
+		tasks.Go(func() { l.crowd.serve(newConn(&quicCarrier{conn: conn}, QUIC), serve) })
 	}
 }
 
@@ -115,7 +116,7 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 			case err != nil:
 			case secured.ConnectionState().NegotiatedProtocol == protocol.ALPNQmesh:
 				if conn, err := startTCP(secured, false); err == nil {
-					serve(conn)
+					l.crowd.serve(conn, serve)
 				}
 			case l.Web != nil:
 				l.Web(secured)

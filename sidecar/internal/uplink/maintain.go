@@ -20,10 +20,18 @@ const (
 )
 
 // backoff doubles from a second, and draws each pause from the upper half so that a crowd spreads out.
-type backoff struct{ ceiling time.Duration }
+type backoff struct {
+	ceiling time.Duration
+	// spread is how long the broker has said that it needs to take all its machines back.
+	spread time.Duration
+}
 
 func (b *backoff) next(limit time.Duration) time.Duration {
-	b.ceiling = min(max(2*b.ceiling, time.Second), limit)
+	if b.ceiling == 0 && b.spread > time.Second {
+		b.ceiling = time.Second
+		return time.Second/2 + rand.N(b.spread)
+	}
+	b.ceiling = min(max(2*b.ceiling, time.Second), max(limit, b.spread))
 	return b.ceiling - rand.N(b.ceiling/2)
 }
 
@@ -46,7 +54,7 @@ func (u *Uplink) maintain(ctx context.Context) {
 		case link.IsCrowded(err):
 			limit = crowdedCap
 		case connected:
-			pause = backoff{}
+			pause = backoff{spread: u.last.conn.Spread()}
 		}
 		select {
 		case <-ctx.Done():

@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"slices"
 	"testing"
 	"time"
 )
@@ -23,5 +24,23 @@ func TestBackoffDoublesFromASecondToItsCapAndSpreadsACrowd(t *testing.T) {
 				t.Fatalf("under %v the crowd is bunched: %v", ceiling, fifths)
 			}
 		}
+	}
+}
+
+func TestALargeFleetComesBackEvenlyOverTheBrokersSpread(t *testing.T) {
+	t.Parallel()
+	const spread = 50 * time.Second
+	var tenths [10]int
+	for range 5000 {
+		b := backoff{spread: spread}
+		tenths[(b.next(outageCap)-time.Second/2)/(spread/10)]++
+		for _, seconds := range []int{2, 4, 8, 16, 32, 50, 50} {
+			if pause, ceiling := b.next(outageCap), time.Duration(seconds)*time.Second; pause <= ceiling/2 || pause > ceiling {
+				t.Fatalf("a pause of %v under a ceiling of %v", pause, ceiling)
+			}
+		}
+	}
+	if slices.Min(tenths[:]) < 250 {
+		t.Fatalf("the crowd is bunched: %v", tenths)
 	}
 }

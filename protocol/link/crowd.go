@@ -1,0 +1,42 @@
+package link
+
+import (
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
+
+const (
+	// returnCost is the time that a core of the broker's is given for each machine that comes back. It is over three
+	// times what the handshake and the hello take, which leaves room for the calls of those that are back.
+	returnCost = 10 * time.Millisecond
+	maxSpread  = 5 * time.Minute
+)
+
+// crowd counts a listener's links. If they all came back at once, their handshakes would run out of time and be made
+// again, and hardly any would end. So each pong says, as its ID, over how many milliseconds they should spread.
+type crowd struct{ links atomic.Int64 }
+
+func (c *crowd) serve(conn *Conn, serve func(*Conn)) {
+	c.links.Add(1)
+	defer c.links.Add(-1)
+	conn.crowd = c
+	serve(conn)
+}
+
+func (c *Conn) pong() {
+	var spread time.Duration
+	if c.crowd != nil {
+		spread = time.Duration(c.crowd.links.Load()) * returnCost / time.Duration(runtime.NumCPU())
+	}
+	c.Signal(uint64(spread.Milliseconds()), protocol.SignalPong)
+}
+
+func (c *Conn) notePong(milliseconds uint64) {
+	c.spread.Store(int64(min(milliseconds, uint64(maxSpread.Milliseconds()))))
+}
+
+// Spread returns how long the listener needs to take all its links back, as of its last pong.
+func (c *Conn) Spread() time.Duration { return time.Duration(c.spread.Load()) * time.Millisecond }
