@@ -38,7 +38,8 @@ func (r Result) MarshalJSON() ([]byte, error) {
 func (r *Result) UnmarshalJSON(text []byte) error {
 	var line resultJSON
 	err := json.Unmarshal(text, &line)
-	if *r = (Result{Machine: line.Machine, Device: line.Device, Status: line.Status, Body: line.Binary, Error: line.Error}); line.Text != nil {
+	*r = (Result{Machine: line.Machine, Device: line.Device, Status: line.Status, Body: line.Binary, Error: line.Error})
+	if line.Text != nil {
 		r.Body = []byte(*line.Text)
 	}
 	return err

@@ -31,7 +31,8 @@ func (c *Client) Handle(ctx context.Context, device Device, handler HandlerFunc)
 	return c.offer(ctx, device, func(ctx context.Context, in *incoming) error {
 		frame := in.frame
 		req := &Request{Method: frame.Method, Path: string(frame.Path), Header: decodeHeader(frame.Header), Body: frame.Body}
-		if req.Target, req.Message = frame.Target, frame.Message; frame.More != "" {
+		req.Target, req.Message = frame.Target, frame.Message
+		if frame.More != "" {
 			rest, err := c.fetch(ctx, frame.More) //nolint:bodyclose // readRest does
 			if err == nil {
 				req.Body, err = readRest(req.Body, rest.Body)
@@ -155,7 +156,8 @@ func (svc *service) start(s *session, frame *frames.Frame) {
 func (svc *service) run(ctx context.Context, in *incoming) (err error) {
 	defer func() {
 		if fault := recover(); fault != nil {
-			if err = errors.New("the handler panicked"); fault != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
+			err = errors.New("the handler panicked")
+			if fault != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
 				log.Printf("qmesh: panic serving a call: %v\n%s", fault, debug.Stack())
 			}
 		}

@@ -122,7 +122,8 @@ func (w *responseWriter) Write(data []byte) (int, error) {
 
 // Flush implements http.Flusher. From then on, each Write is sent as it is made.
 func (w *responseWriter) Flush() {
-	if w.WriteHeader(http.StatusOK); w.pipe != nil {
+	w.WriteHeader(http.StatusOK)
+	if w.pipe != nil {
 		return
 	}
 	length, err := strconv.ParseInt(w.head.Header.Get("Content-Length"), 10, 64)
@@ -172,7 +173,8 @@ func (w *responseWriter) trailers() http.Header {
 
 func (w *responseWriter) finish() error {
 	trailers := w.trailers()
-	if w.WriteHeader(http.StatusOK); w.pipe == nil && len(trailers) == 0 {
+	w.WriteHeader(http.StatusOK)
+	if w.pipe == nil && len(trailers) == 0 {
 		return w.in.answer(w.ctx, &w.head)
 	}
 	w.Flush()

@@ -121,7 +121,8 @@ func (s *session) open(frame *frames.Frame, serving *service) <-chan *frames.Fra
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.lastID++
-	if frame.ID, s.waiting[s.lastID] = s.lastID, answers; serving != nil {
+	frame.ID, s.waiting[s.lastID] = s.lastID, answers
+	if serving != nil {
 		s.serving[frame.ID] = serving
 	}
 	return answers

@@ -57,7 +57,8 @@ func (c *httpCaller) call(body []byte) ([]byte, error) {
 		if errors.Is(err, io.EOF) {
 			break
 		}
-		if c.answer = append(c.answer, piece...); err != nil {
+		c.answer = append(c.answer, piece...)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -52,7 +52,8 @@ func startPaths(l *lab) (p paths, err error) {
 	if err != nil {
 		return p, err
 	}
-	if p.tcp = overTCP.httpPath("qmesh HTTP, TCP"); haveFRP() {
+	p.tcp = overTCP.httpPath("qmesh HTTP, TCP")
+	if haveFRP() {
 		if p.frpTLS, err = startFRP(l, "frp, TLS", "tcp"); err != nil {
 			return p, err
 		}

@@ -44,7 +44,8 @@ func measure(p *path, w work, length time.Duration) (sample, error) {
 			own, err := loop(p, size, start, end)
 			mu.Lock()
 			defer mu.Unlock()
-			if faults = append(faults, err); counted {
+			faults = append(faults, err)
+			if counted {
 				took = append(took, own...)
 			}
 		})
@@ -59,7 +60,8 @@ func measure(p *path, w work, length time.Duration) (sample, error) {
 	used := -p.processorTime()
 	time.Sleep(time.Until(end))
 	used += p.processorTime()
-	if callers.Wait(); len(took) == 0 {
+	callers.Wait()
+	if len(took) == 0 {
 		faults = append(faults, errors.New("no call ended within the run; raise -length"))
 	}
 	if err := errors.Join(faults...); err != nil {

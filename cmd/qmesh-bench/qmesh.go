@@ -101,7 +101,8 @@ func (m *mesh) ask(method, target, body string, answer io.Writer) error {
 		return err
 	}
 	defer resp.Body.Close()
-	if _, err = io.Copy(answer, resp.Body); resp.StatusCode != http.StatusOK {
+	_, err = io.Copy(answer, resp.Body)
+	if resp.StatusCode != http.StatusOK {
 		return fmt.Errorf("%s: %s", target, resp.Status)
 	}
 	return err

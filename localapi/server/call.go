@@ -64,7 +64,8 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 func newCall(ctx context.Context, app App, req *http1.Request, target protocol.Target, message string) (context.Context, context.CancelFunc, Call, error) {
 	call := Call{App: app, To: target, Message: message, Role: req.Header.Get(localapi.HeaderRole), Request: req}
 	text := req.Header.Get(localapi.HeaderTimeout)
-	if req.Header = req.Header.EndToEnd(); text == "" {
+	req.Header = req.Header.EndToEnd()
+	if text == "" {
 		return ctx, func() {}, call, nil
 	}
 	timeout, err := protocol.ParseDuration(text)

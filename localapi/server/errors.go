@@ -10,7 +10,8 @@ import (
 // WriteError answers with an error of the mesh, for the doors that net/http serves.
 func WriteError(w http.ResponseWriter, err error) {
 	e := protocol.AsError(err)
-	if w.Header().Set(localapi.HeaderError, string(e.Code)); e.Code == protocol.Busy {
+	w.Header().Set(localapi.HeaderError, string(e.Code))
+	if e.Code == protocol.Busy {
 		w.Header().Set("Retry-After", "1")
 	}
 	WriteJSON(w, e.Code.Status(), e)

@@ -56,7 +56,8 @@ func (x *exchange) fail(err error) {
 	}
 	e := protocol.AsError(err)
 	resp := jsonResponse(e.Code.Status(), e)
-	if resp.Header = resp.Header.Add(localapi.HeaderError, string(e.Code)); e.Code == protocol.Busy {
+	resp.Header = resp.Header.Add(localapi.HeaderError, string(e.Code))
+	if e.Code == protocol.Busy {
 		resp.Header = resp.Header.Add("Retry-After", "1")
 	}
 	_ = x.respond(resp) // the app has gone

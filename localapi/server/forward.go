@@ -108,7 +108,8 @@ func (s *Server) forwardHTTP(x *exchange, f Forward) error {
 		return protocol.Errorf(protocol.InvalidRequest, "this forward carries HTTP, and is no proxy")
 	}
 	// Whoever set the forward up chose its role.
-	if req.Header = req.Header.Without(localapi.HeaderRole); f.Role != "" {
+	req.Header = req.Header.Without(localapi.HeaderRole)
+	if f.Role != "" {
 		req.Header = req.Header.Add(localapi.HeaderRole, f.Role)
 	}
 	return s.carry(x, &req, f.To, f.Message)

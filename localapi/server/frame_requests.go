@@ -77,7 +77,8 @@ func (f *frameSession) take(id uint64) *frameRequest {
 	delete(f.requests, id)
 	f.mu.Unlock()
 	if request != nil {
-		if request.unwatch(); request.body != nil {
+		request.unwatch()
+		if request.body != nil {
 			request.body.reclaim()
 		}
 	}

@@ -145,7 +145,8 @@ func (f *frameSession) call(ctx context.Context, frame *frames.Frame) error {
 	}
 	body := f.server.bodies.lend(f.app, resp.Stream)
 	defer body.reclaim()
-	if answer.More = body.name; f.conn.Send(answer) == nil {
+	answer.More = body.name
+	if f.conn.Send(answer) == nil {
 		body.await(ctx)
 	}
 	return nil

@@ -35,7 +35,8 @@ type lookout struct {
 func (l *lookout) start() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.looking = true; l.timer == nil {
+	l.looking = true
+	if l.timer == nil {
 		l.timer = time.AfterFunc(firstLook, l.look)
 	} else if !l.armed || l.pause > firstLook {
 		l.timer.Reset(firstLook)
@@ -52,7 +53,8 @@ func (l *lookout) stop() {
 func (l *lookout) look() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	switch l.armed = false; {
+	l.armed = false
+	switch {
 	case !l.looking || l.ctx.Err() != nil:
 	case host.HungUp(l.socket):
 		l.cancel(errHungUp)
@@ -64,7 +66,8 @@ func (l *lookout) look() {
 
 // watch returns a context that ends when the app hangs up, or its login ends. A route calls it once at most.
 func (x *exchange) watch() context.Context {
-	if x.lookout.start(); x.app.Login == nil {
+	x.lookout.start()
+	if x.app.Login == nil {
 		return x.lookout.ctx
 	}
 	ctx, cancel := context.WithCancelCause(x.lookout.ctx)
@@ -74,7 +77,8 @@ func (x *exchange) watch() context.Context {
 }
 
 func (x *exchange) stopWatching() {
-	if x.lookout.stop(); x.release != nil {
+	x.lookout.stop()
+	if x.release != nil {
 		x.release()
 	}
 }

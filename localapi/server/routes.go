@@ -117,14 +117,16 @@ func (x *exchange) match(pattern string) (bool, error) {
 		}
 		var wanted, segment string
 		wanted, pattern = cutSegment(pattern)
-		switch segment, target = cutSegment(target); {
+		segment, target = cutSegment(target)
+		switch {
 		case wanted[0] == '{':
 			params = append(params, segment)
 		case wanted != segment:
 			return false, nil
 		}
 	}
-	if x.rest = target; pattern == "" && strings.HasPrefix(target, "/") {
+	x.rest = target
+	if pattern == "" && strings.HasPrefix(target, "/") {
 		return false, nil
 	}
 	for i, param := range params {

@@ -114,7 +114,8 @@ func (s *Server) leave(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, c)
-	if s.byUser[c.app.UID]--; s.byUser[c.app.UID] == 0 {
+	s.byUser[c.app.UID]--
+	if s.byUser[c.app.UID] == 0 {
 		delete(s.byUser, c.app.UID)
 	}
 }
@@ -134,10 +135,12 @@ func (s *Server) converse(c *conn, serve func(*exchange) error) {
 			err = serve(x)
 			x.request.Close()
 		}
-		if x.stopWatching(); err != nil {
+		x.stopWatching()
+		if err != nil {
 			x.fail(err)
 		}
-		if c.idle.Store(true); !c.http.Reusable() || s.draining.Load() {
+		c.idle.Store(true)
+		if !c.http.Reusable() || s.draining.Load() {
 			c.http.Linger()
 			return
 		}

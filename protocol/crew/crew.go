@@ -37,7 +37,8 @@ func (c *Crew) Go(task func()) {
 	c.all.Go(func() {
 		tasks := make(chan func(), 1)
 		for more := true; more; task, more = <-tasks {
-			if task(); !c.rest(tasks) {
+			task()
+			if !c.rest(tasks) {
 				return
 			}
 			task = nil // so that an idle goroutine holds nothing of its last call
@@ -51,7 +52,8 @@ func (c *Crew) rest(tasks chan func()) bool {
 	if c.stopping {
 		return false
 	}
-	if c.idle = append(c.idle, tasks); c.sweeper == nil {
+	c.idle = append(c.idle, tasks)
+	if c.sweeper == nil {
 		c.sweeper = time.AfterFunc(sweepPace, c.sweep)
 	}
 	return true
@@ -61,7 +63,8 @@ func (c *Crew) sweep() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.dismiss(c.spare)
-	if c.spare = len(c.idle); c.spare > 0 {
+	c.spare = len(c.idle)
+	if c.spare > 0 {
 		c.sweeper.Reset(sweepPace)
 	} else {
 		c.sweeper = nil
@@ -79,7 +82,8 @@ func (c *Crew) dismiss(coldest int) {
 func (c *Crew) Wait() {
 	c.mu.Lock()
 	c.dismiss(len(c.idle))
-	if c.stopping = true; c.sweeper != nil {
+	c.stopping = true
+	if c.sweeper != nil {
 		c.sweeper.Stop()
 	}
 	c.mu.Unlock()

@@ -54,7 +54,8 @@ func (c *Conn) readContent(header Header, fallback framing) (Content, error) {
 		if !is(name, "Transfer-Encoding") {
 			continue
 		}
-		if codings++; codings > 1 || !is(value, "chunked") || length >= 0 || c.oldPeer {
+		codings++
+		if codings > 1 || !is(value, "chunked") || length >= 0 || c.oldPeer {
 			return Content{}, malformed("the only Transfer-Encoding is one chunked, in HTTP/1.1 and without Content-Length")
 		}
 	}
@@ -168,7 +169,8 @@ func (b *body) nextChunk() error {
 	if err != nil {
 		return malformed("the chunk size %.20q is not a number", digits)
 	}
-	if b.left, b.inChunk = int64(size), true; size > 0 {
+	b.left, b.inChunk = int64(size), true
+	if size > 0 {
 		return nil
 	}
 	if b.trailer, err = b.conn.readHeader(&budget); err != nil {
@@ -184,7 +186,8 @@ func (b *body) end(err error) {
 	if b.err != nil {
 		return
 	}
-	if b.err = err; errors.Is(err, io.EOF) {
+	b.err = err
+	if errors.Is(err, io.EOF) {
 		b.conn.unread.Store(false)
 	} else {
 		_ = b.conn.socket.SetReadDeadline(time.Unix(1, 0))

@@ -92,7 +92,8 @@ func (c *Conn) readLine(budget *int) ([]byte, error) {
 	var long []byte
 	for {
 		line, err := c.in.ReadSlice('\n')
-		if *budget -= len(line); *budget < 0 {
+		*budget -= len(line)
+		if *budget < 0 {
 			return nil, protocol.Errorf(protocol.TooLarge, "the headers are larger than %v", protocol.Size(protocol.MaxHeadSize))
 		}
 		if long != nil || errors.Is(err, bufio.ErrBufferFull) {

@@ -94,7 +94,8 @@ func (c *Conn) WriteResponse(req *Request, resp *Response) (written bool, err er
 
 	buf := heads.Get().(*[]byte)
 	head := append(strconv.AppendInt(append((*buf)[:0], "HTTP/1.1 "...), int64(resp.Status), 10), ' ')
-	if head = append(head, resp.Reason...); resp.Reason == "" {
+	head = append(head, resp.Reason...)
+	if resp.Reason == "" {
 		head = append(head, http.StatusText(resp.Status)...)
 	}
 	head = append(append(head, "\r\n"...), resp.Header...)

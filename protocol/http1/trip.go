@@ -48,7 +48,8 @@ func (t *Trip) Run(ctx context.Context) (resp *Response, written bool, err error
 	if t.sending != nil && (t.Duplex || resp.Tunnels(t.Request)) {
 		resp.Sent = sent
 	}
-	if t.stream = resp.Stream; resp.Stream == nil {
+	t.stream = resp.Stream
+	if resp.Stream == nil {
 		t.release()
 	} else {
 		resp.Stream = (*tripStream)(t)
@@ -58,7 +59,8 @@ func (t *Trip) Run(ctx context.Context) (resp *Response, written bool, err error
 
 func (t *Trip) exchangeHeads(sent chan<- error) (resp *Response, written bool, err error) {
 	rest, written, err := t.Conn.WriteRequest(t.Request, t.Host)
-	if t.writeErr = err; !written {
+	t.writeErr = err
+	if !written {
 		return nil, false, err
 	}
 	if rest != nil {
@@ -77,7 +79,8 @@ func (t *Trip) send(write func() error, sent chan<- error) {
 	t.sending = make(chan struct{})
 	go func() {
 		err := write()
-		if t.writeErr = err; errors.Is(err, ErrSource) {
+		t.writeErr = err
+		if errors.Is(err, ErrSource) {
 			t.Cut()
 		}
 		close(t.sending)

@@ -31,7 +31,8 @@ func (o *outgoing) frame(head []byte, header Header, content Content, sayEmpty, 
 	case length >= 0:
 		o.left = length
 	case content.Stream == nil:
-		if o.left = int64(len(content.Data)); o.left > 0 || sayEmpty {
+		o.left = int64(len(content.Data))
+		if o.left > 0 || sayEmpty {
 			head = append(strconv.AppendInt(append(head, "Content-Length: "...), o.left, 10), "\r\n"...)
 		}
 	case mayChunk:
@@ -86,7 +87,8 @@ func (o *outgoing) sendFirst(head *[]byte, data []byte) error {
 }
 
 func (o *outgoing) piece(data []byte) (err error) {
-	switch o.left -= int64(len(data)); {
+	o.left -= int64(len(data))
+	switch {
 	case o.framing == sized && o.left < 0:
 		err = fmt.Errorf("%w: it is longer than it declares", ErrSource)
 	case o.framing != chunked:

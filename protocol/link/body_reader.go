@@ -54,7 +54,8 @@ func (c *Conn) acceptBodies(tasks *sync.WaitGroup) {
 		}
 		if c.inbound.refused.Load() {
 			stream.abort()
-			if refused++; refused > maxRefusedStreams {
+			refused++
+			if refused > maxRefusedStreams {
 				c.Close(ReasonBusy, "too many streams before approval")
 			}
 			continue
@@ -124,7 +125,8 @@ func (b *inboundBodies) closeAll() {
 
 // Read blocks until the stream has arrived and has data.
 func (r *BodyReader) Read(p []byte) (int, error) {
-	if <-r.ready; r.stream == nil {
+	<-r.ready
+	if r.stream == nil {
 		return 0, errAborted
 	}
 	n, err := r.stream.Read(p)

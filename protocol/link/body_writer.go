@@ -104,7 +104,8 @@ func Splice(to *BodyWriter, from *BodyReader, progress func(writing int)) error 
 		if left > 0 {
 			n, err = from.Read(room[held:])
 		}
-		if left -= int64(n); err != nil && (left > 0 || !errors.Is(err, io.EOF)) {
+		left -= int64(n)
+		if err != nil && (left > 0 || !errors.Is(err, io.EOF)) {
 			return err
 		}
 		progress(held + n)

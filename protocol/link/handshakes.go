@@ -48,7 +48,8 @@ func (h *handshakes) begin(remote net.Addr) (finish func(), err error) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.total--
-		if h.bySource[source]--; h.bySource[source] == 0 {
+		h.bySource[source]--
+		if h.bySource[source] == 0 {
 			delete(h.bySource, source)
 		}
 	}), nil

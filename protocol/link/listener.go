@@ -112,7 +112,8 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 		tasks.Go(func() {
 			secured := tls.Server(newBatchingConn(socket), l.TLS)
 			err := shakeHands(ctx, secured)
-			switch finish(); {
+			finish()
+			switch {
 			case err != nil:
 			case secured.ConnectionState().NegotiatedProtocol == protocol.ALPNQmesh:
 				if conn, err := startTCP(secured, false); err == nil {

@@ -73,7 +73,8 @@ func (c *Conn) enqueue(m *protocol.Message, withBody bool) (uint64, error) {
 	if c.ctx.Err() != nil {
 		return 0, context.Cause(c.ctx)
 	}
-	if m.Body = 0; withBody {
+	m.Body = 0
+	if withBody {
 		o.lastBody++
 		m.Body = o.lastBody
 	}
@@ -122,7 +123,8 @@ func (c *Conn) write(ctx context.Context, stream io.Writer) {
 		if _, err := stream.Write(batch.Bytes()); err != nil {
 			return // the reader meets the same fault, after any reason that the peer sent
 		}
-		if batch.Reset(); batch.Cap() > keptBuffer {
+		batch.Reset()
+		if batch.Cap() > keptBuffer {
 			batch = bytes.Buffer{}
 		}
 		o.mu.Lock()

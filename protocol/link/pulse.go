@@ -54,7 +54,8 @@ func (c *Conn) Answers(patience time.Duration) bool {
 	signs := 0
 	for waited := time.Duration(0); waited < patience && c.ctx.Err() == nil; waited += step {
 		if waited == 0 || c.pulse.heard.Load() {
-			if signs++; signs > 2 {
+			signs++
+			if signs > 2 {
 				return true
 			}
 			c.pulse.heard.Store(false)
@@ -76,13 +77,15 @@ func (c *Conn) monitor(interval time.Duration, ping bool) {
 	check := func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		if silent++; p.heard.Swap(false) {
+		silent++
+		if p.heard.Swap(false) {
 			silent = 0
 		}
 		if silent >= patience {
 			c.Close(ReasonSilent, "no heartbeat for "+(time.Duration(silent)*step).String())
 		}
-		if checks++; ping && checks%2 == 0 {
+		checks++
+		if ping && checks%2 == 0 {
 			c.ping()
 		}
 		if !p.stopped {
@@ -99,7 +102,8 @@ func (c *Conn) monitor(interval time.Duration, ping bool) {
 func (p *pulse) stop() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.stopped = true; p.timer != nil {
+	p.stopped = true
+	if p.timer != nil {
 		p.timer.Stop()
 	}
 }

@@ -95,7 +95,8 @@ func (s tcpSocket) Read(p []byte) (int, error) {
 		runtime.Gosched()
 	}
 	n, err := s.conn.Read(p)
-	if s.unyielded += n; err != nil {
+	s.unyielded += n
+	if err != nil {
 		kept := err
 		s.readErr.CompareAndSwap(nil, &kept)
 	}

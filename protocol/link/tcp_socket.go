@@ -39,7 +39,8 @@ func (c *batchingConn) Read(p []byte) (int, error) {
 		c.unread, c.readErr = c.raw.ReadWhenReady(&c.in, rawio.Large)
 	}
 	n := copy(p, c.unread)
-	if c.unread = c.unread[n:]; n > 0 {
+	c.unread = c.unread[n:]
+	if n > 0 {
 		return n, nil
 	}
 	err := c.readErr

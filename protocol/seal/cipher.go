@@ -74,8 +74,10 @@ func (c *Call) Opened() bool { return c.keys != nil }
 // next returns the key and the additional data for the next segment, and sets the nonce.
 func (c *Cipher) next(k *keys) (cipher.AEAD, []byte) {
 	position := c.position
-	if c.position++; position == 0 {
-		if binary.BigEndian.PutUint64(c.nonce[4:], c.call.number); c.direction == request {
+	c.position++
+	if position == 0 {
+		binary.BigEndian.PutUint64(c.nonce[4:], c.call.number)
+		if c.direction == request {
 			return k.request, c.call.bound
 		}
 		return k.answer, c.call.bound
@@ -91,7 +93,8 @@ func (c *Cipher) next(k *keys) (cipher.AEAD, []byte) {
 func (c *Cipher) Seal(buf []byte, start int) []byte {
 	first := c.position == 0
 	aead, bound := c.next(c.call.keys)
-	if buf = aead.Seal(buf[:start], c.nonce[:], buf[start:], bound); first && c.direction == request {
+	buf = aead.Seal(buf[:start], c.nonce[:], buf[start:], bound)
+	if first && c.direction == request {
 		buf = binary.BigEndian.AppendUint64(append(buf, c.call.keys.id[:]...), c.call.number)
 	}
 	return buf

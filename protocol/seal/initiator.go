@@ -79,7 +79,8 @@ func (in *Initiator) shake(o *outbound, peer Peer, h Handshaker) error {
 	k, err := initiate(h.Self(), peer, h.Exchange)
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if o.keys, o.err = k, err; err != nil && in.peers[peer] == o {
+	o.keys, o.err = k, err
+	if err != nil && in.peers[peer] == o {
 		delete(in.peers, peer)
 	}
 	close(o.ready)

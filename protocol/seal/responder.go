@@ -110,7 +110,8 @@ func (r *Responder) remove(peer Peer, id string) *handshake {
 	found := held[at]
 	found.expiry.Stop()
 	r.waiting--
-	if r.pending[peer] = slices.Delete(held, at, at+1); len(held) == 1 {
+	r.pending[peer] = slices.Delete(held, at, at+1)
+	if len(held) == 1 {
 		delete(r.pending, peer)
 	}
 	return found.handshake

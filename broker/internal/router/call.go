@@ -100,7 +100,8 @@ func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.Body
 	c.flowing++
 	r.splices.Go(func() {
 		err := link.Splice(writer, body, func(writing int) {
-			if r.touch(c); isAnswer {
+			r.touch(c)
+			if isAnswer {
 				c.noteSlow(writing > 0)
 			}
 		})
@@ -111,7 +112,8 @@ func (r *Router) send(c *call, to *Session, m *protocol.Message, body *link.Body
 		defer r.mu.Unlock()
 		// A broken request body ends nothing: the handler may have stopped reading because its answer is on the way.
 		c.broken = c.broken || err != nil
-		if c.flowing--; err != nil && isAnswer {
+		c.flowing--
+		if err != nil && isAnswer {
 			r.end(c, protocol.Errorf(protocol.HandlerFailed, "the answer from %s broke off", c.callee.presence.machine.Name))
 		} else if c.answered && c.flowing == 0 {
 			if c.broken && c.callee.trunk != nil && !c.ended { // the other broker may wait for a stream that was never opened
@@ -148,7 +150,8 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 		c.caller.conn.Signal(c.callerID, protocol.SignalAccepted)
 	case m.Signal == 0:
 		// A sidecar leaves timeouts to the broker. A qconn client keeps its own, and so needs the ack.
-		if r.touch(c); (c.caller.qconn || c.caller.trunk != nil) && c.caller.conn.Backlog() < protocol.MaxQueuedBytes {
+		r.touch(c)
+		if (c.caller.qconn || c.caller.trunk != nil) && c.caller.conn.Backlog() < protocol.MaxQueuedBytes {
 			_ = c.caller.conn.Send(c.reply(protocol.ActionAck))
 		}
 	}
@@ -241,7 +244,8 @@ func (r *Router) forget(c *call) {
 	if c.ended {
 		return
 	}
-	if c.ended = true; c.timer != nil {
+	c.ended = true
+	if c.timer != nil {
 		c.timer.Stop()
 	}
 	for _, body := range c.bodies {

@@ -37,7 +37,8 @@ func (r *Router) Discover(s *Session, query protocol.Discover) []protocol.Offer 
 			if o.qconn {
 				device.Messages = o.machine.Advertised
 			}
-			if device.Messages = slices.DeleteFunc(slices.Clone(device.Messages), denied); len(device.Messages) > 0 {
+			device.Messages = slices.DeleteFunc(slices.Clone(device.Messages), denied)
+			if len(device.Messages) > 0 {
 				found = append(found, protocol.Offer{Machine: o.machine.Name, Device: device})
 			}
 		}

@@ -41,7 +41,8 @@ func (r *Router) tidy(p *presence) {
 	for _, guest := range p.guests {
 		delete(guest.trunk.sessions, p.machine.ID)
 	}
-	if delete(r.known, p.machine.ID); p.alarm != nil {
+	delete(r.known, p.machine.ID)
+	if p.alarm != nil {
 		p.alarm.Stop()
 	}
 }
@@ -126,7 +127,8 @@ func (r *Router) tell(s *Session, standing protocol.StateChange) {
 	was := s.standing
 	s.standing = standing
 	connected := standing.State == protocol.StateConnected
-	if s.conn.RefuseBodies(!connected); connected {
+	s.conn.RefuseBodies(!connected)
+	if connected {
 		s.conn.SetFrameLimit(r.config.MaxFrame)
 	} else {
 		s.conn.SetFrameLimit(r.config.MaxUnapproved)

@@ -76,7 +76,8 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 	case s.presence.unread.Load() >= maxUnread:
 		err = protocol.Errorf(protocol.Busy, "the limit of %d answers that wait for one machine to read them is reached", maxUnread)
 	default:
-		if m.Target, m.Role = target, role; m.RequestID == "" {
+		m.Target, m.Role = target, role
+		if m.RequestID == "" {
 			m.RequestID = pki.NewID(protocol.RequestIDSize)
 		}
 		err = r.forward(s, m, body, now, nil)
@@ -108,7 +109,8 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	callee, machine := to.presence.current, to.presence.machine
 	// A machine may move while a call is on its way. That call follows it once.
 	if caller.trunk != nil && m.Signal == protocol.SignalForwarded {
-		if callee = to.presence.local; callee == nil {
+		callee = to.presence.local
+		if callee == nil {
 			return nil, protocol.Errorf(protocol.MachineOffline, "%s is moving between brokers", machine.Name)
 		}
 	}
@@ -137,7 +139,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	if !callee.conn.IsQconn() {
 		delivery.Role = m.Role
 	}
-	if callee.trunk != nil {
+	if callee.trunk != nil { // the other broker checks the sender by its ID and its certificate's counter
 		delivery.From, delivery.Peer = protocol.Target{Machine: sender.ID, Device: strconv.FormatUint(caller.counter, 10)}, machine.ID
 		if caller.trunk != nil {
 			delivery.Signal = protocol.SignalForwarded

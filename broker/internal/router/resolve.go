@@ -125,7 +125,8 @@ func (r *Router) findOn(p *presence, s *Session, target protocol.Target, message
 	before, exists := len(found), whole
 	for _, device := range machine.Devices {
 		if whole || device.Name == target.Device || target.Device == "" && device.Type == target.DeviceType {
-			if exists = true; qconn || slices.Contains(device.Messages, message) {
+			exists = true
+			if qconn || slices.Contains(device.Messages, message) {
 				found = append(found, route{presence: p, device: device.Name})
 			}
 		}

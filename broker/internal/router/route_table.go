@@ -60,7 +60,8 @@ func (t *routeTable) update(p *presence) {
 			t.withdraw(protocol.Target{DeviceType: device.Type}.Topic())
 		}
 	}
-	if p.offer = next; next != nil {
+	p.offer = next
+	if next != nil {
 		t.byName[name] = p
 		for _, device := range next.machine.Devices {
 			add(t.byType, device.Type, p)
@@ -113,7 +114,8 @@ func add[T comparable](sets map[string]map[T]struct{}, key string, member T) {
 }
 
 func remove[T comparable](sets map[string]map[T]struct{}, key string, member T) {
-	if delete(sets[key], member); len(sets[key]) == 0 {
+	delete(sets[key], member)
+	if len(sets[key]) == 0 {
 		delete(sets, key)
 	}
 }

@@ -169,7 +169,8 @@ func (r *Router) detach(s *Session) {
 	p.sessions = slices.DeleteFunc(p.sessions, func(other *Session) bool { return other == s })
 	r.routes.forget(s)
 	r.elect(p)
-	if r.tidy(p); len(p.sessions) == 0 {
+	r.tidy(p)
+	if len(p.sessions) == 0 {
 		r.linked--
 		r.noteDeserted()
 	}

@@ -86,7 +86,8 @@ func (r *Router) Locate(t *Trunk, news Whereabouts) {
 	s.remote.Broker, s.standby = t.broker, news.Standby
 	for _, own := range slices.Clone(s.presence.sessions) {
 		if s.follows(own) {
-			if r.supersede(own, s); inUse && !own.gone {
+			r.supersede(own, s)
+			if inUse && !own.gone {
 				r.handOver(own, s)
 			}
 		}

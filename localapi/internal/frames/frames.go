@@ -160,7 +160,8 @@ func (c *Conn) enqueue(frame *Frame) {
 	if c.err != nil {
 		return
 	}
-	if encode(&c.gathered, frame); c.flushing {
+	encode(&c.gathered, frame)
+	if c.flushing {
 		return
 	}
 	c.flushing = true

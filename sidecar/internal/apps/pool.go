@@ -50,7 +50,8 @@ func (p *pool) put(c *conn) {
 		return
 	}
 	c.idleSince = time.Now()
-	if p.idle = append(p.idle, c); p.sweeper == nil {
+	p.idle = append(p.idle, c)
+	if p.sweeper == nil {
 		p.sweeper = time.AfterFunc(idleLife, p.sweep)
 	}
 }
@@ -68,7 +69,8 @@ func (p *pool) sweep() {
 	if p.sweeper != nil {
 		p.sweeper.Stop()
 	}
-	if p.sweeper = nil; len(p.idle) > 0 {
+	p.sweeper = nil
+	if len(p.idle) > 0 {
 		p.sweeper = time.AfterFunc(idleLife-time.Since(p.idle[0].idleSince), p.sweep)
 	}
 }

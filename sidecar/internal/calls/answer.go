@@ -1,11 +1,7 @@
 package calls
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
-	"net/http"
-	"strings"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -36,23 +32,6 @@ func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error 
 	return err
 }
 
-func (in *inbound) answerBare(resp *http1.Response, acks *acks) error {
-	content := resp.Content
-	if content.Stream != nil {
-		content.Stream = &ackingStream{Stream: content.Stream, acks: acks}
-	}
-	body, err := content.ReadAll(in.Session.FramePayload())
-	switch {
-	case resp.Status >= http.StatusBadRequest:
-		text := strings.TrimSpace(protocol.Clip(string(body), maxErrorText))
-		return fmt.Errorf("handler status %d: %s", resp.Status, cmp.Or(text, http.StatusText(resp.Status)))
-	case err != nil:
-		return err
-	}
-	in.Respond(&protocol.Message{Payload: body})
-	return nil
-}
-
 // fail reports an error. Its text may quote the call or an app, so of a sealed call the broker sees only the code.
 func (in *inbound) fail(err error) {
 	e := protocol.AsError(err)
@@ -60,7 +39,8 @@ func (in *inbound) fail(err error) {
 	m := protocol.Failure(in.ID, e)
 	_, m.Undelivered = errors.AsType[undelivered](err)
 	if in.sealed != nil && in.sealed.Opened() {
-		if m.Error, m.Hint = "the answer broke off", ""; !in.answered {
+		m.Error, m.Hint = "the answer broke off", ""
+		if !in.answered {
 			m.Error, m.Enveloped = "the cause is sealed", true
 			m.Payload = envelope.Pack(&envelope.Head{Failure: e}, http1.Content{}, in.Session.FramePayload(), &in.sealed.Answer).Payload
 		}

@@ -72,7 +72,8 @@ func (c *Callee) Serve(incoming *uplink.Incoming) {
 }
 
 func (c *Callee) count(in *inbound, err error) {
-	if c.metrics.Count(time.Since(in.began), err); c.logger.Enabled(in.Context(), slog.LevelDebug) {
+	c.metrics.Count(time.Since(in.began), err)
+	if c.logger.Enabled(in.Context(), slog.LevelDebug) {
 		c.logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
 			"message", in.Type, "outcome", meter.Outcome(err))
 	}
@@ -102,7 +103,8 @@ func (c *Callee) serve(in *inbound) error {
 	}
 	defer resp.Close()
 	in.answered = true
-	if c.count(in, nil); in.sealed != nil {
+	c.count(in, nil)
+	if in.sealed != nil {
 		err = in.answerSealed(req, resp)
 	} else {
 		err = in.answerBare(resp, acks)

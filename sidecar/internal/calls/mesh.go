@@ -64,7 +64,8 @@ func (c *Caller) callOne(ctx context.Context, call server.Call, role string, rou
 			return result
 		}
 	}
-	if result.Error = protocol.AsError(err); result.Error.Code == protocol.Internal {
+	result.Error = protocol.AsError(err)
+	if result.Error.Code == protocol.Internal {
 		result.Error = protocol.Errorf(protocol.HandlerFailed, "the answer broke off: %v", err)
 	}
 	return result

@@ -38,7 +38,8 @@ func (h *handshaker) Exchange(flight []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch err = failure(reply, true); {
+	err = failure(reply, true)
+	switch {
 	case err == nil:
 		return reply.Payload, nil
 	case errors.Is(err, protocol.OutcomeUnknown) || errors.Is(err, protocol.Timeout):

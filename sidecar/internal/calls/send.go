@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"io"
-	"net/http"
 	"sync"
 	"sync/atomic"
 
-	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/link"
@@ -58,7 +56,8 @@ func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Messa
 		return nil, err
 	}
 	f := &flight{out: out, request: o.Request, sealed: sealed}
-	if f.allSent.Store(out.Body == nil); out.Body != nil {
+	f.allSent.Store(out.Body == nil)
+	if out.Body != nil {
 		f.pump(packed)
 	}
 	resp, err := f.await(ctx)
@@ -85,7 +84,8 @@ func (f *flight) pump(packed envelope.Packed) {
 		f.sent <- err
 	})
 	f.pumps.Go(func() {
-		if <-f.out.Ended(); f.out.Accepted() {
+		<-f.out.Ended()
+		if f.out.Accepted() {
 			f.request.Close() // the pump may be waiting for an app that has nothing to say
 		}
 	})
@@ -161,34 +161,4 @@ func (f *flight) Close() {
 	}
 	f.out.Close(f.allRead.Load() && f.allSent.Load(), nil)
 	f.pumps.Wait()
-}
-
-// sendBare calls a qconn client, which takes the body as one payload and knows nothing else of HTTP.
-func (o *outbound) sendBare(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
-	if !o.AllowUnsealed || o.Tunnels() {
-		return nil, undelivered{protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which can neither seal nor stream", m.Target.Machine)}
-	}
-	stop := context.AfterFunc(ctx, o.Close)
-	body, err := o.ReadAll(s.FramePayload())
-	if stop(); errors.Is(err, protocol.TooLarge) {
-		return nil, protocol.Errorf(protocol.TooLarge, "a call to a qconn client has at most %v", protocol.Size(s.FramePayload()))
-	}
-	if err != nil {
-		return nil, cmp.Or[error](context.Cause(ctx), protocol.Errorf(protocol.InvalidRequest, "the body broke off: %v", err))
-	}
-	o.Content, m.Payload = http1.Content{Data: body}, body // the next route, if it comes to that, needs it again
-	out, err := s.Start(m, false)
-	if err != nil {
-		return nil, err
-	}
-	defer out.Close(false, nil)
-	reply, _, err := out.Response(ctx)
-	if err == nil {
-		err = failure(reply, false)
-	}
-	if err != nil {
-		return nil, err
-	}
-	header := http1.Header(nil).Add(localapi.HeaderUnsealed, "true")
-	return &http1.Response{Status: http.StatusOK, Header: header, Content: http1.Content{Data: reply.Payload}}, nil
 }

@@ -65,7 +65,8 @@ func (d *device) pullsExactly(handlers []localapi.Handler) bool {
 func (t *Table) letGo(name string, queue *pullQueue) bool {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	if t.holders[queue]--; t.holders[queue] > 0 {
+	t.holders[queue]--
+	if t.holders[queue] > 0 {
 		return false
 	}
 	delete(t.holders, queue)

@@ -97,7 +97,8 @@ func Check(d localapi.Device) error {
 		if seen[h.Message] {
 			return protocol.Errorf(protocol.InvalidRequest, "the device %s has two handlers for %q", d.Name, h.Message)
 		}
-		if seen[h.Message] = true; h.URL != "" {
+		seen[h.Message] = true
+		if h.URL != "" {
 			if _, err := apps.ParseAddress(h.URL); err != nil {
 				return err
 			}

@@ -70,7 +70,8 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 		select {
 		case offers <- p:
 			offers, closed = nil, nil
-			if q.requests.setTaken(p, true); time.Since(queued) > notableWait {
+			q.requests.setTaken(p, true)
+			if time.Since(queued) > notableWait {
 				ack() // the app gets the whole timeout, however long the request has waited
 			}
 		case <-closed:

@@ -82,7 +82,8 @@ func newDialer(config Config) dialer {
 
 // noteEnd keeps score, since some firewalls let a handshake through and drop what follows.
 func (d *dialer) noteEnd(s *Session, cause error) {
-	switch d.hadQUIC = s.conn.Transport() == link.QUIC; {
+	d.hadQUIC = s.conn.Transport() == link.QUIC
+	switch {
 	case !d.hadQUIC:
 	case isSilence(cause) && time.Since(s.greeted) < soundLink:
 		d.strikes = min(d.strikes+1, maxStrikes)

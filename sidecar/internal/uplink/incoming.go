@@ -43,7 +43,8 @@ func (s *Session) receive(m *protocol.Message, body *link.BodyReader) {
 // abort runs under the session's lock.
 func (in *Incoming) abort() {
 	in.cancel()
-	if in.Rest.Close(); in.answer != nil {
+	in.Rest.Close()
+	if in.answer != nil {
 		in.answer.Abort()
 	}
 }

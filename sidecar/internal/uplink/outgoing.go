@@ -119,10 +119,12 @@ func (o *Outgoing) fail(cause error) {
 	if o.err != nil {
 		return
 	}
-	if o.err = cause; o.response == nil {
+	o.err = cause
+	if o.response == nil {
 		close(o.answered)
 	}
-	if o.responseBody.Close(); o.Body != nil {
+	o.responseBody.Close()
+	if o.Body != nil {
 		o.Body.Abort()
 		close(o.ended)
 	}

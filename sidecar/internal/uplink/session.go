@@ -138,7 +138,8 @@ func (s *Session) notice(m *protocol.Message) {
 	switch m.Type {
 	case protocol.MsgRoutesChanged:
 		change, _ := protocol.Unmarshal[protocol.RoutesChanged](m.Payload) // a malformed one withdraws all
-		if s.routes.withdraw(change.Topic); change.Topic == protocol.AnyTopic || change.Topic == "" {
+		s.routes.withdraw(change.Topic)
+		if change.Topic == protocol.AnyTopic || change.Topic == "" {
 			s.uplink.change(func() { s.meshVersion++ })
 		}
 	case keyring.MsgNews:
