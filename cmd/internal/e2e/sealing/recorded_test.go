@@ -135,9 +135,10 @@ func replay(t *testing.T, frames []*recorded) {
 	r.office.Stop()
 	conn, err := r.dial(t.Context(), tls.ConnectionState{PeerCertificates: []*x509.Certificate{office}})
 	meshtest.Must(t, err)
-	replies, ended := make(chan *protocol.Message, len(replayable)), make(chan error)
+	replies, ended := make(chan *protocol.Message, len(replayable)), make(chan struct{})
 	go func() {
-		ended <- conn.Run(func(m *protocol.Message, body *link.BodyReader) {
+		defer close(ended)
+		_ = conn.Run(func(m *protocol.Message, body *link.BodyReader) {
 			if body.Close(); m.Action == protocol.ActionResponse {
 				replies <- m
 			}
