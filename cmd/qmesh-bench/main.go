@@ -66,7 +66,7 @@ func run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if o.machines > 0 && o.delay == 0 && strings.Contains("fleet", o.only) {
+	if o.machines > 0 && o.delay == 0 && (o.only == "" || o.only == "fleet") {
 		lab.stopAll()
 		return measureFleet(lab)
 	}
