@@ -70,6 +70,7 @@ type dialer struct {
 	keepalive time.Duration
 	strikes   int
 	hadQUIC   bool // the last link was over it
+	clustered bool // the last broker that said hello is one of several, which enrolment shows before anything is stored
 }
 
 func newDialer(config Config) dialer {
@@ -228,10 +229,10 @@ func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config,
 	switch first := slices.Index(brokers, good.Broker); {
 	case how.from != nil && how.from.terms.Clustered:
 		brokers = arrange(brokers, how.from.broker, min(how.why, brokerLeaving)) // its name may have other addresses
-	case first >= 0 && !good.Clustered:
-		brokers = slices.Concat(brokers[first:], brokers[:first])
-	default:
+	case good.Clustered || u.dialer.clustered:
 		brokers = arrange(brokers, "", staying)
+	case first >= 0:
+		brokers = slices.Concat(brokers[first:], brokers[:first])
 	}
 	failure := error(nil)
 	for _, broker := range brokers {
@@ -240,6 +241,7 @@ func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config,
 		}
 		s, err := u.openAt(ctx, broker, good, config.Clone(), how)
 		if err == nil {
+			u.dialer.clustered = s.terms.Clustered
 			return s, nil
 		}
 		if !isRefusal(err) {
