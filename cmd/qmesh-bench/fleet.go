@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -28,6 +29,7 @@ const (
 	enrolling     = 16
 	fleetPatience = 10 * time.Minute
 	smallFleet    = 10
+	twoHeartbeats = 20 * time.Second
 )
 
 // measureFleet runs real sidecars, many to a process, each with a device.
@@ -54,15 +56,18 @@ func measureFleet(l *lab) error {
 	if err != nil {
 		return err
 	}
-	fmt.Printf("\n%d connected machines: %.0f KB each in the broker\n", l.machines, (many.broker.resident()-empty)/1e3/float64(l.machines-smallFleet))
+	kilobytesEach := func() float64 { return (many.broker.resident() - empty) / 1e3 / float64(l.machines-smallFleet) }
+	fmt.Printf("\n%d connected machines: %.0f KB each in the broker\n", l.machines, kilobytesEach())
+	before := many.broker.processorTime()
+	time.Sleep(twoHeartbeats)
+	fmt.Printf("While they are idle it uses %.2f cores\n", float64(many.broker.processorTime()-before)/float64(twoHeartbeats))
 
-	many.broker.kill()
 	began := time.Now()
-	if err := errors.Join(many.startBroker(tokensFor(l.machines)), many.awaitOnline(l.machines)); err != nil {
+	if err := errors.Join(many.restartBroker(), many.awaitOnline(l.machines)); err != nil {
 		return err
 	}
-	fmt.Printf("All are back %.0f s after the broker is killed and restarted; then %.0f KB each\n",
-		time.Since(began).Seconds(), (many.broker.resident()-empty)/1e3/float64(l.machines-smallFleet))
+	fmt.Printf("All are back %.0f s after the broker is killed and restarted, for %.1f ms of its processor time each; then %.0f KB each\n",
+		time.Since(began).Seconds(), many.broker.processorTime().Seconds()*1e3/float64(l.machines), kilobytesEach())
 
 	// The fleet's own heartbeats would take the cores from the calls, so it goes, and stays known.
 	for _, p := range platoons {
@@ -78,8 +83,20 @@ func measureFleet(l *lab) error {
 	if err != nil {
 		return err
 	}
-	defer measured.ratio("processor time of a call, many machines known against few", processor, func(v []float64) float64 { return v[0] }, w.paths[1], w.paths[0])
-	return printResults(w, measured)
+	var backup bytes.Buffer
+	if err := errors.Join(printResults(w, measured), many.restartBroker()); err != nil {
+		return err
+	}
+	measured.ratio("processor time of a call, many machines known against few", processor, slices.Min, w.paths[1], w.paths[0])
+	known := kilobytesEach()
+	err = many.ask(http.MethodGet, "/v1/admin/backup", "", &backup)
+	fmt.Printf("A machine that is known and off: %.1f KB in the broker, and %.1f KB in a backup\n", known, float64(backup.Len())/1e3/float64(l.machines))
+	return err
+}
+
+func (m *mesh) restartBroker() error {
+	m.broker.kill()
+	return m.startBroker(tokensFor(m.lab.machines))
 }
 
 func tokensFor(machines int) int { return 2 + machines/platoon }
