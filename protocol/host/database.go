@@ -116,6 +116,15 @@ func explain(path string, err error) error {
 	return fmt.Errorf("opening %s: %w", path, err)
 }
 
+// ReadFile is os.ReadFile with an error that names the owner of a file that it may not read.
+func ReadFile(path string) ([]byte, error) {
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrPermission) {
+		err = forbidden(path, err)
+	}
+	return text, err
+}
+
 // forbidden names the owner of path, or of the nearest folder above it that exists.
 func forbidden(path string, err error) error {
 	for at := path; at != filepath.Dir(at); at = filepath.Dir(at) {

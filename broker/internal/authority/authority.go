@@ -6,12 +6,12 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
-	"os"
 	"sync"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
@@ -58,7 +58,7 @@ func ReadPair(certFile, keyFile string) (tls.Certificate, error) {
 
 // ReadText reads a file that a setting names, however it was saved.
 func ReadText(path string) ([]byte, error) {
-	saved, err := os.ReadFile(path)
+	saved, err := host.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}

@@ -37,7 +37,7 @@ func (m MasterKey) Derive(purpose string) [32]byte {
 
 // ReadMasterKey reads 32 bytes in base64.
 func ReadMasterKey(path string) (MasterKey, error) {
-	saved, err := os.ReadFile(path)
+	saved, err := host.ReadFile(path)
 	if err != nil {
 		return MasterKey{}, fmt.Errorf("master_key_file: %w", err)
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -45,6 +46,11 @@ func TestARunAsRootDoesNotLockTheServiceOutUnexplained(t *testing.T) {
 		meshtest.Contains(t, failsAsNobody(t, program, "--config", p.ConfigFile()), state+" belongs to root")
 		meshtest.Must(t, os.Chown(state, nobody, nobody))
 		meshtest.Contains(t, failsAsNobody(t, program, "--config", p.ConfigFile()), file+" belongs to root")
+		if key := filepath.Join(state, "master.key"); strings.HasSuffix(program, "broker") {
+			meshtest.Must(t, os.Chown(file, nobody, nobody))
+			meshtest.Contains(t, failsAsNobody(t, program, "--config", p.ConfigFile()), key+" belongs to root")
+			meshtest.Must(t, os.Remove(key))
+		}
 
 		// In a folder that is the service's, root's file becomes the service's too.
 		meshtest.Must(t, os.Remove(file))
