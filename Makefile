@@ -18,7 +18,7 @@ ARCHES     ?= amd64 arm64
 DIST       ?= dist
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 946684800)
 
-.PHONY: build run packages test test-race test-system crash soak bounds bench fuzz lint clean
+.PHONY: build run packages test test-race system-rigs test-system crash soak bounds bench fuzz lint clean
 
 build:
 	$(BUILD) -o bin/ $(PROGRAMS)
@@ -36,9 +36,11 @@ test:
 test-race:
 	go test -race ./...
 
-# Needs root, and the Debian packages that .ci/run installs.
-test-system: $(NFPM)
+# These two need root, and the Debian packages that .ci/run installs.
+system-rigs: $(NFPM)
 	packaging/testdata/make-root.sh $(CACHE)/container
+
+test-system: system-rigs
 	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
 		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts netns reach rules) ./broker/internal/store ./packaging
 
