@@ -44,6 +44,7 @@ func keepalive(interval time.Duration) tuning {
 	return func(c *sidecar.Config) { c.Keepalive = protocol.Duration(interval) }
 }
 
+// A test with a lifetime of seconds is not parallel, since the start of all the others can take longer than that.
 func lifetime(life time.Duration) func(*broker.Config) {
 	return func(c *broker.Config) { c.CertLifetime = protocol.Duration(life) }
 }

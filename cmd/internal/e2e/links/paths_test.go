@@ -49,7 +49,6 @@ func TestUDPThatIsBlockedLaterGivesWayToTCP(t *testing.T) {
 
 // A look for QUIC into blocked UDP lasts longer than the last third of this certificate.
 func TestLookingForQUICDelaysNoRenewal(t *testing.T) {
-	t.Parallel()
 	mesh := meshtest.New(t, lifetime(7*time.Second))
 	relay := meshtest.NewRelay(t, mesh.Config.Listen)
 	relay.Set(meshtest.Faults{BlockUDP: true})

@@ -39,7 +39,6 @@ func TestRenewalByHandFailsNoCallAndCutsNoStream(t *testing.T) {
 }
 
 func TestRenewalStartsByItselfAndAStreamOutlivesItsCertificate(t *testing.T) {
-	t.Parallel()
 	const life = 9 * time.Second
 	onBothTransports(t, func(t *testing.T, transport tuning) {
 		office, shop := meshtest.New(t, lifetime(life)).Pair(printer, transport)
@@ -119,7 +118,6 @@ func TestAFullDiskLeavesAPairThatRenews(t *testing.T) {
 }
 
 func TestAnExpiredMachineReturnsWithOneApprovalAndNoToken(t *testing.T) {
-	t.Parallel()
 	onBothTransports(t, func(t *testing.T, transport tuning) {
 		mesh := meshtest.New(t, withTills, lifetime(5*time.Second))
 		shop := mesh.Join("shop", []string{"till"}, transport)
