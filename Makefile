@@ -18,7 +18,7 @@ ARCHES     ?= amd64 arm64
 DIST       ?= dist
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 946684800)
 
-.PHONY: build run packages test test-race system-rigs test-system crash soak bounds bench fuzz lint clean
+.PHONY: build run packages test test-race container test-system crash soak bounds bench fuzz lint tools clean
 
 build:
 	$(BUILD) -o bin/ $(PROGRAMS)
@@ -37,10 +37,10 @@ test-race:
 	go test -race ./...
 
 # These two need root, and the Debian packages that .ci/run installs.
-system-rigs: $(NFPM)
+container:
 	packaging/testdata/make-root.sh $(CACHE)/container
 
-test-system: system-rigs
+test-system: $(NFPM) container
 	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
 		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts netns reach rules) ./broker/internal/store ./packaging
 
@@ -72,6 +72,8 @@ lint: $(LINTER)
 	go vet ./...
 	$(LINTER) run
 	cd cmd/qmesh-bench && go vet ./... && $(LINTER) run
+
+tools: $(LINTER) $(NFPM)
 
 $(LINTER):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
