@@ -107,22 +107,26 @@ func keepsEveryField(t *testing.T, what string, rewrite rewriter, f *recorded) {
 	}
 }
 
-// holds reports whether got has all that want has. A map may have gained keys.
+// holds reports whether got has all that want has. A map may have gained keys, and has no order.
 func holds(got, want cbor.RawMessage) bool {
-	var gotMap, wantMap map[int]cbor.RawMessage
-	var gotList, wantList []cbor.RawMessage
-	switch {
-	case bytes.Equal(got, want):
-		return true
-	case cbor.Unmarshal(want, &wantMap) == nil && cbor.Unmarshal(got, &gotMap) == nil:
-		for key, value := range wantMap {
-			if !holds(gotMap[key], value) {
-				return false
-			}
-		}
+	if bytes.Equal(got, want) || mapHolds[int](got, want) || mapHolds[string](got, want) {
 		return true
 	}
+	var gotList, wantList []cbor.RawMessage
 	return cbor.Unmarshal(want, &wantList) == nil && cbor.Unmarshal(got, &gotList) == nil && slices.EqualFunc(gotList, wantList, holds)
+}
+
+func mapHolds[K comparable](got, want cbor.RawMessage) bool {
+	var gotMap, wantMap map[K]cbor.RawMessage
+	if cbor.Unmarshal(want, &wantMap) != nil || cbor.Unmarshal(got, &gotMap) != nil {
+		return false
+	}
+	for key, value := range wantMap {
+		if !holds(gotMap[key], value) {
+			return false
+		}
+	}
+	return true
 }
 
 // replay says to today's broker what the office first said of each kind, and wants a reply with the keys of the old one.
