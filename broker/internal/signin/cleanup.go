@@ -19,9 +19,12 @@ func lapseIn(span time.Duration) lapse { return lapse{time.Now().Add(span)} }
 
 // CleanUp deletes what has lapsed, and rotates the signing key when that is due.
 func (s *Service) CleanUp(ctx context.Context) error {
-	if _, err := s.keys(ctx); err != nil {
-		return err
-	}
+	swept := s.sweep(ctx)
+	_, err := s.rotateIfDue(ctx)
+	return errors.Join(swept, err)
+}
+
+func (s *Service) sweep(ctx context.Context) error {
 	var doomed []store.Change
 	var unchanged []store.Condition
 	flush := func() error {

@@ -59,10 +59,27 @@ func MakeFirstKey(ctx context.Context, s store.Store) error {
 	return err
 }
 
-// keys first rotates one that is due.
+// keys first rotates one that is due. If that fails it serves on, since a full store needs an operator to make room.
+// CleanUp reports the failure.
 func (s *Service) keys(ctx context.Context) (keySet, error) {
+	keys, _, err := store.Load[keySet](ctx, s.Store, keysKey)
+	if err != nil || !s.due(keys) {
+		return keys, err
+	}
+	rotated, err := s.rotateIfDue(ctx)
+	if err != nil && len(keys) > 0 {
+		return keys, nil
+	}
+	return rotated, err
+}
+
+func (s *Service) due(keys keySet) bool {
+	return len(keys) == 0 || time.Since(keys[0].CreatedAt) >= s.KeyRotation
+}
+
+func (s *Service) rotateIfDue(ctx context.Context) (keySet, error) {
 	return change(ctx, s, keysKey, func(e *edit[keySet]) error {
-		e.keep = len(e.record) > 0 && time.Since(e.record[0].CreatedAt) < s.KeyRotation
+		e.keep = !s.due(e.record)
 		if e.keep {
 			return nil
 		}

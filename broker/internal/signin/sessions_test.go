@@ -2,9 +2,11 @@ package signin
 
 import (
 	"bytes"
+	"context"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -115,6 +117,33 @@ func TestARetiredKeyVerifiesForADay(t *testing.T) {
 		r.must(r.RotateKey(r.ctx, hub.Subject))
 		r.refusesCookie("signing key is unknown", old)
 		r.visit(renewed)
+	})
+}
+
+var errFull = errors.New("no space left on device")
+
+// fullStore takes no write.
+type fullStore struct{ store.Store }
+
+func (fullStore) Commit(context.Context, []store.Condition, []store.Change) (int64, error) {
+	return 0, errFull
+}
+
+func TestARotationThatCannotBeStoredLocksNobodyOut(t *testing.T) {
+	run(t, func(r *rig) {
+		r.SessionIdle, r.SessionLifetime = 30*day, 30*day
+		cookie, roomy := r.signIn("ada").Session, r.Store
+		resume := func() string {
+			visit, err := r.Resume(r.ctx, visitor, cookie)
+			r.must(err)
+			return visit.Cookie
+		}
+		r.Store = fullStore{roomy}
+		time.Sleep(9 * day)
+		equal(r, "the new cookie while the store is full", resume(), "")
+		r.expect(r.CleanUp(r.ctx), errFull)
+		r.Store = roomy
+		equal(r, "there is a new cookie once it has room", resume() != "", true)
 	})
 }
 
