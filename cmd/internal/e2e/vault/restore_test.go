@@ -2,12 +2,14 @@ package vault
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/qmesh/qmesh/broker"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
+	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
@@ -35,18 +37,25 @@ func TestAReaderMendsARestoredLog(t *testing.T) {
 		all = append(all, strconv.Itoa(i))
 	}
 	send(till.Socket, all[1:]...)
+	reads(office.Socket, all...)
 	unknown := mesh.Join("unknown", []string{"writer"}) // to the backup
 	send(unknown.Socket, "its own")
-	all = append(all, "its own")
-	reads(office.Socket, all...)
+	reads(office.Socket, append(all, "its own")...)
 	stop(mesh, till, unknown, office)
 
 	restore(mesh, old)
 	revoke(mesh.Socket, "till")
 	start(office)
 	late := mesh.Join("late", []string{"reader"})
-	meshtest.Equal(t, "the last author", reads(late.Socket, all...)[len(all)-1].Author, "unknown")
-	reads(office.Socket, all...)
+	// Neither author builds on the other, so the one whose key is wrapped first is read first.
+	var changes []localapi.Change
+	meshtest.Until(t, "the machine reads them all", func() bool { changes = page(late.Socket, "").Changes; return len(changes) > len(all) })
+	by := func(author string) []string {
+		return payloads(slices.DeleteFunc(slices.Clone(changes), func(c localapi.Change) bool { return c.Author != author }))
+	}
+	meshtest.Equal(t, "the revoked author's", by("till"), all)
+	meshtest.Equal(t, "the unknown author's", by("unknown"), []string{"its own"})
+	reads(office.Socket, append(all, "its own")...)
 }
 
 func TestARestoredLogThatHasGrownAgainIsMended(t *testing.T) {
