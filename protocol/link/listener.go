@@ -111,12 +111,12 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 		}
 		tasks.Go(func() {
 			secured := tls.Server(newBatchingConn(socket), l.TLS)
-			err := shakeHands(ctx, secured)
+			roundTrip, err := shakeHands(ctx, secured)
 			finish()
 			switch {
 			case err != nil:
 			case secured.ConnectionState().NegotiatedProtocol == protocol.ALPNQmesh:
-				if conn, err := startTCP(secured, false); err == nil {
+				if conn, err := startTCP(secured, false, roundTrip); err == nil {
 					l.crowd.serve(conn, serve)
 				}
 			case l.Web != nil:

@@ -19,8 +19,10 @@ import (
 )
 
 const (
-	// tcpStreamWindow is fixed, because yamux does not tune it.
-	tcpStreamWindow = 1 << 20
+	// A stream's window lets it carry about tcpStreamRate bytes a second, within bounds. The least is yamux's own.
+	tcpStreamRate  = 25 << 20
+	leastTCPWindow = 256 << 10
+	mostTCPWindow  = 1 << 20
 	// tcpBacklog is how many new streams may wait to be accepted. yamux allocates it for each link.
 	tcpBacklog = 256
 	// tcpRest is the silence after which a stream gives up its receive buffer, which yamux would keep at its largest.
@@ -30,15 +32,18 @@ const (
 // DialTCP runs TLS over socket, which it owns from then on. Success does not mean that the broker took the certificate.
 func DialTCP(ctx context.Context, socket net.Conn, config *tls.Config) (*Conn, error) {
 	secured := tls.Client(newBatchingConn(socket), config)
-	if err := shakeHands(ctx, secured); err != nil {
+	roundTrip, err := shakeHands(ctx, secured)
+	if err != nil {
 		return nil, err
 	}
-	return startTCP(secured, true)
+	return startTCP(secured, true, roundTrip)
 }
 
-func shakeHands(ctx context.Context, conn *tls.Conn) error {
+// shakeHands returns how long it took, which on either side is at least a round trip, also through a proxy.
+func shakeHands(ctx context.Context, conn *tls.Conn) (time.Duration, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*HandshakeTimeout)
 	defer cancel()
+	began := time.Now()
 	err := conn.HandshakeContext(ctx)
 	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil && string(plain.RecordHeader[:]) == "GET /" {
 		_, _ = io.WriteString(plain.Conn, "HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks HTTPS: start the address with https://\n")
@@ -46,15 +51,21 @@ func shakeHands(ctx context.Context, conn *tls.Conn) error {
 	if err != nil {
 		_ = conn.NetConn().Close()
 	}
-	return err
+	return time.Since(began), err
 }
 
-func startTCP(conn *tls.Conn, client bool) (*Conn, error) {
+// tcpWindow fits the streams' window to the path, because yamux does not tune it. What a window holds beyond the
+// path's need waits ahead of small calls, and grows a buffer for each stream.
+func tcpWindow(roundTrip time.Duration) uint32 {
+	return uint32(min(max(roundTrip.Seconds()*tcpStreamRate, leastTCPWindow), mostTCPWindow))
+}
+
+func startTCP(conn *tls.Conn, client bool, roundTrip time.Duration) (*Conn, error) {
 	config := &yamux.Config{
 		AcceptBacklog:          tcpBacklog,
 		KeepAliveInterval:      time.Hour, // off, but must be set: the link has heartbeats of its own
 		ConnectionWriteTimeout: time.Hour, // likewise they, not a slow write, decide that a link is dead
-		MaxStreamWindowSize:    tcpStreamWindow,
+		MaxStreamWindowSize:    tcpWindow(roundTrip),
 		LogOutput:              io.Discard,
 	}
 	t := &tcpCarrier{conn: conn, client: client, ready: make(chan struct{})}
