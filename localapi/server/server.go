@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -144,6 +145,7 @@ func (s *Server) converse(c *conn, serve func(*exchange) error) {
 			c.http.Linger()
 			return
 		}
+		runtime.Gosched() // a read at once finds nothing; after the other calls' turn it often finds the next request
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"runtime"
 	"sync"
 )
 
@@ -66,6 +67,7 @@ func (t *Trip) exchangeHeads(sent chan<- error) (resp *Response, written bool, e
 	if rest != nil {
 		t.send(rest, sent) // the server may answer while it reads, or without reading
 	}
+	runtime.Gosched() // a read at once finds nothing; after the other calls' turn it often finds the answer
 	resp, err = t.Conn.ReadResponse(t.Request, func(status int) {
 		if t.Interim != nil {
 			t.Interim(status)
