@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -108,13 +109,24 @@ func (c *Conn) Run(handle Handler) error {
 	<-c.ctx.Done()
 	if c.owesFarewell() {
 		c.outbox.replace(c.reason().frame(), c.alpn)
-		select {
-		case <-lingering.Done():
-		case <-time.After(farewellPatience):
-		}
+		awaitHangUp(lingering)
 	}
 	c.carrier.close(c.reason())
 	return context.Cause(c.ctx)
+}
+
+// awaitHangUp waits in steps, and lets the others run after each. A process that is starved or stopped for the whole of
+// its patience would else close the link before its own writer has sent the reason.
+func awaitHangUp(lingering context.Context) {
+	const steps = 10
+	for range steps {
+		select {
+		case <-lingering.Done():
+			return
+		case <-time.After(farewellPatience / steps):
+			runtime.Gosched()
+		}
+	}
 }
 
 func (c *Conn) read(stream io.Reader, handle Handler) error {
