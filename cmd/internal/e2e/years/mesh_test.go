@@ -5,6 +5,7 @@ import (
 	"context"
 	"net"
 	"net/http"
+	"runtime"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -28,6 +29,8 @@ func TestInVirtualTime(t *testing.T) {
 		a.calls.Add(1)
 		w.Header().Set("Connection", "close")
 	})
+	runtime.GC() // two collections empty that pool of what an earlier run of -count has left
+	runtime.GC()
 	synctest.Test(t, func(t *testing.T) {
 		releasedStores(t, a)
 		threeYears(t, a)
