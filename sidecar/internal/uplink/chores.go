@@ -74,6 +74,9 @@ func (c *chores) untilProbe() time.Duration {
 	return time.Until(c.probe.notBefore)
 }
 
+// forgiveUDP gives QUIC its head start back. An operator who has mended the path need not wait out the penalty.
+func (c *chores) forgiveUDP() { c.uplink.dialer.strikes, c.probe = 0, schedule{} }
+
 // untilRenewal goes by the broker's clock, so that a wrong one here neither delays a renewal nor repeats it.
 func (c *chores) untilRenewal() time.Duration {
 	s, leaf := c.session, c.uplink.identity().leaf

@@ -151,6 +151,7 @@ func (u *Uplink) keep(ctx context.Context, s *Session) error {
 		case wish := <-s.moves:
 			chores.relocate(ctx, wish)
 		case done := <-u.renewals:
+			chores.forgiveUDP()
 			done <- chores.renew(ctx)
 		case <-changed:
 		case <-wake.C:

@@ -47,6 +47,25 @@ func TestUDPThatIsBlockedLaterGivesWayToTCP(t *testing.T) {
 	echoes(office.Socket, 16)
 }
 
+func TestAskingForARenewalEndsTheDistrustOfUDP(t *testing.T) {
+	t.Parallel()
+	mesh := meshtest.New(t)
+	relay := meshtest.NewRelay(t, mesh.Config.Listen)
+	shop := mesh.Join("shop", nil, via(relay.Address), keepalive(time.Second))
+	for range 2 { // after which TCP has the head start
+		connectedOver(shop.Socket, "quic")
+		relay.Set(meshtest.Faults{BlockUDP: true})
+		connectedOver(shop.Socket, "tcp")
+		relay.Set(meshtest.Faults{})
+	}
+	for range 3 { // on a busy host, TCP may win a race all the same
+		if renew(shop.Socket); shop.Status().Transport == "quic" {
+			return
+		}
+	}
+	t.Fatal("the machine stays on TCP")
+}
+
 // A look for QUIC into blocked UDP lasts longer than the last third of this certificate.
 func TestLookingForQUICDelaysNoRenewal(t *testing.T) {
 	mesh := meshtest.New(t, lifetime(7*time.Second))
