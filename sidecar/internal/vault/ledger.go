@@ -7,16 +7,18 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
-// The records of one log, under logPrefix + NAME + "/".
+// The records of one log, under logPrefix + NAME + "/". A change takes the next SLOT when it is stored, and the next
+// NUMBER when it is admitted. Records under those share their pages with the ones before, while in a long log each
+// record under a hash or a document rewrites a page of its own. So a change touches only one such page of each kind.
 const (
-	changeFolder = "c/" // HASH: a keyring.Signed without its receipt
-	placeFolder  = "p/" // HASH: a place
-	orderFolder  = "s/" // NUMBER: a hash
-	docFolder    = "d/" // DOC, 0, NUMBER
-	headFolder   = "h/" // DOC, 0, HASH
+	changeFolder = "c/" // SLOT: a keyring.Signed without its receipt
+	placeFolder  = "p/" // SLOT: a place
+	hashFolder   = "i/" // HASH, in binary: its slot, as a number, to keep these records small
+	orderFolder  = "s/" // NUMBER: a slot
+	docFolder    = "d/" // DOC, 0, NUMBER; and next to the last of those, its heads: DOC, 1, HASH
 	outboxFolder = "o/" // NUMBER: this machine's own that have no receipt
 	resendFolder = "r/" // NUMBER: what the broker may have lost; it goes first, so that no refusal holds it up
-	waitFolder   = "w/" // the hash or key ID that it lacks, /, HASH
+	waitFolder   = "w/" // the hash or key ID that it lacks, /, SLOT
 	keyFolder    = "k/" // KEY-ID: a data key
 	wantFolder   = "n/" // KEY-ID that changes wait for
 	shareFolder  = "a/" // KEY-ID that the broker is not known to have
@@ -25,8 +27,9 @@ const (
 // meta is the state of one log on this machine.
 type meta struct {
 	// Copy is random, so that a cursor from an earlier copy of the log cannot skip changes in this one.
-	Copy string `cbor:"1,keyasint"`
-	Last uint64 `cbor:"2,keyasint"` // the number of the change that was last admitted
+	Copy     string `cbor:"1,keyasint"`
+	Last     uint64 `cbor:"2,keyasint"` // the number of the change that was last admitted
+	LastSlot uint64 `cbor:"13,keyasint"`
 
 	Changes int `cbor:"3,keyasint"`
 	Waiting int `cbor:"4,keyasint"`
@@ -51,6 +54,7 @@ type place struct {
 	Number  uint64           `cbor:"1,keyasint,omitempty"`
 	Doc     string           `cbor:"2,keyasint,omitempty"`
 	Receipt *keyring.Receipt `cbor:"3,keyasint,omitempty"`
+	Hash    keyring.Hash     `cbor:"4,keyasint"`
 }
 
 // ledger is one log within a transaction.
@@ -70,31 +74,42 @@ func (l *ledger) mark(folder, name string) { state.Write(l.Tx, l.key(folder, nam
 
 func numberName(number uint64) string { return fmt.Sprintf("%016x", number) }
 
-func docName(doc, rest string) string { return doc + "\x00" + rest }
+// docName and headName cannot be confused, since a document's ID has no control character.
+func docName(doc, number string) string { return doc + "\x00" + number }
 
-func (l *ledger) holds(hash keyring.Hash) bool { return l.Has(l.key(placeFolder, hash.String())) }
+func headName(doc, hash string) string { return doc + "\x01" + hash }
 
-func (l *ledger) place(hash keyring.Hash) place {
-	return state.Read[place](l.Tx, l.key(placeFolder, hash.String()))
+func (l *ledger) hashKey(hash keyring.Hash) string { return l.key(hashFolder, string(hash[:])) }
+
+func (l *ledger) holds(hash keyring.Hash) bool { return l.Has(l.hashKey(hash)) }
+
+// slotOf names no record for a change that is not held, since slots count from 1.
+func (l *ledger) slotOf(hash keyring.Hash) string {
+	return numberName(state.Read[uint64](l.Tx, l.hashKey(hash)))
 }
 
-func (l *ledger) hashAt(number string) keyring.Hash {
-	return state.Read[keyring.Hash](l.Tx, l.key(orderFolder, number))
+func (l *ledger) slotAt(number string) string {
+	return state.Read[string](l.Tx, l.key(orderFolder, number))
 }
+
+func (l *ledger) placeIn(slot string) place { return state.Read[place](l.Tx, l.key(placeFolder, slot)) }
+
+func (l *ledger) place(hash keyring.Hash) place { return l.placeIn(l.slotOf(hash)) }
 
 func (l *ledger) dataKey(id keyring.KeyID) keyring.DataKey {
 	return state.Read[keyring.DataKey](l.Tx, l.key(keyFolder, id.String()))
 }
 
-func (l *ledger) load(hash keyring.Hash) arrival {
-	a := arrival{Signed: state.Read[keyring.Signed](l.Tx, l.key(changeFolder, hash.String())), hash: hash}
+func (l *ledger) load(slot string) arrival {
+	at := l.placeIn(slot)
+	a := arrival{Signed: state.Read[keyring.Signed](l.Tx, l.key(changeFolder, slot)), hash: at.Hash}
 	a.item, _ = a.Item() // it decoded when it was stored, and a fault of the file is the transaction's
-	a.Receipt = l.place(hash).Receipt
+	a.Receipt = at.Receipt
 	return a
 }
 
 func (l *ledger) heads(doc string, limit int) (heads []keyring.Hash) {
-	for _, name := range l.Keys(l.key(headFolder, docName(doc, "")), "", limit) {
+	for _, name := range l.Keys(l.key(docFolder, headName(doc, "")), "", limit) {
 		hash, _ := keyring.ParseHash(name) // it was written from one
 		heads = append(heads, hash)
 	}
@@ -106,12 +121,14 @@ func (l *ledger) add(a arrival) {
 	if l.holds(a.hash) {
 		return
 	}
-	state.Write(l.Tx, l.key(changeFolder, a.hash.String()), keyring.Signed{Body: a.Body, Signature: a.Signature})
-	l.Waiting++
+	l.LastSlot, l.Waiting = l.LastSlot+1, l.Waiting+1
+	slot := numberName(l.LastSlot)
+	state.Write(l.Tx, l.hashKey(a.hash), l.LastSlot)
+	state.Write(l.Tx, l.key(changeFolder, slot), keyring.Signed{Body: a.Body, Signature: a.Signature})
 	if a.Receipt == nil {
 		l.countUnsent(1, a.Signed)
 	}
-	if l.admit(a) {
+	if l.admit(slot, a) {
 		l.release(a.hash.String())
 	}
 }
@@ -141,23 +158,23 @@ func (l *ledger) lack(a arrival) string {
 	return ""
 }
 
-func (l *ledger) admit(a arrival) bool {
-	name, at := a.hash.String(), place{Receipt: a.Receipt}
+func (l *ledger) admit(slot string, a arrival) bool {
+	at := place{Hash: a.hash, Receipt: a.Receipt}
 	lack := l.lack(a)
 	if lack != "" {
-		l.mark(waitFolder, lack+"/"+name)
-		state.Write(l.Tx, l.key(placeFolder, name), at)
+		l.mark(waitFolder, lack+"/"+slot)
+		state.Write(l.Tx, l.key(placeFolder, slot), at)
 		return false
 	}
 	l.Last, l.Changes, l.Waiting = l.Last+1, l.Changes+1, l.Waiting-1
 	at.Number, at.Doc = l.Last, l.content(a.item).Doc
-	state.Write(l.Tx, l.key(placeFolder, name), at)
-	state.Write(l.Tx, l.key(orderFolder, numberName(at.Number)), a.hash)
+	state.Write(l.Tx, l.key(placeFolder, slot), at)
+	state.Write(l.Tx, l.key(orderFolder, numberName(at.Number)), slot)
 	l.mark(docFolder, docName(at.Doc, numberName(at.Number)))
 	for _, dep := range a.item.Deps {
-		l.Delete(l.key(headFolder, docName(at.Doc, dep.String())))
+		l.Delete(l.key(docFolder, headName(at.Doc, dep.String())))
 	}
-	l.mark(headFolder, docName(at.Doc, name))
+	l.mark(docFolder, headName(at.Doc, a.hash.String()))
 	if a.Receipt == nil {
 		l.mark(outboxFolder, numberName(at.Number))
 	}
@@ -177,11 +194,10 @@ func (l *ledger) content(item keyring.Item) keyring.Content {
 func (l *ledger) release(name string) {
 	for come := []string{name}; len(come) > 0 && l.Waiting > 0; come = come[1:] {
 		folder := l.key(waitFolder, come[0]+"/")
-		l.Each(folder, func(waiting string) {
-			hash, _ := keyring.ParseHash(waiting) // it was written from one
-			l.Delete(folder + waiting)
-			if l.admit(l.load(hash)) {
-				come = append(come, waiting)
+		l.Each(folder, func(slot string) {
+			l.Delete(folder + slot)
+			if a := l.load(slot); l.admit(slot, a) {
+				come = append(come, a.hash.String())
 			}
 		})
 	}

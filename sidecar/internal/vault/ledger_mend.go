@@ -26,18 +26,17 @@ func (l *ledger) restart(generation uint64) {
 	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder} {
 		l.DeleteAll(l.key(folder, ""))
 	}
-	var waiting []keyring.Hash
-	l.Each(l.key(placeFolder, ""), func(name string) {
-		hash, _ := keyring.ParseHash(name) // it was written from one
-		at := l.place(hash)
+	var waiting []string
+	l.Each(l.key(placeFolder, ""), func(slot string) {
+		at := l.placeIn(slot)
 		if at.Receipt != nil {
-			l.drop(hash, at)
+			l.drop(slot, at)
 			return
 		}
-		id := l.load(hash).item.KeyID
+		id := l.load(slot).item.KeyID
 		state.Write(l.Tx, l.key(shareFolder, id.String()), id)
 		if at.Number == 0 {
-			waiting = append(waiting, hash)
+			waiting = append(waiting, slot)
 		}
 	})
 	l.Each(l.key(keyFolder, ""), func(name string) {
@@ -45,16 +44,17 @@ func (l *ledger) restart(generation uint64) {
 			l.Delete(l.key(keyFolder, name))
 		}
 	})
-	for _, hash := range waiting {
-		if l.admit(l.load(hash)) {
-			l.release(hash.String())
+	for _, slot := range waiting {
+		if a := l.load(slot); l.admit(slot, a) {
+			l.release(a.hash.String())
 		}
 	}
 }
 
-func (l *ledger) drop(hash keyring.Hash, at place) {
-	l.Delete(l.key(placeFolder, hash.String()))
-	l.Delete(l.key(changeFolder, hash.String()))
+func (l *ledger) drop(slot string, at place) {
+	l.Delete(l.hashKey(at.Hash))
+	l.Delete(l.key(placeFolder, slot))
+	l.Delete(l.key(changeFolder, slot))
 	if at.Number == 0 {
 		l.Waiting--
 		return
@@ -62,5 +62,5 @@ func (l *ledger) drop(hash keyring.Hash, at place) {
 	l.Changes--
 	l.Delete(l.key(orderFolder, numberName(at.Number)))
 	l.Delete(l.key(docFolder, docName(at.Doc, numberName(at.Number))))
-	l.Delete(l.key(headFolder, docName(at.Doc, hash.String())))
+	l.Delete(l.key(docFolder, headName(at.Doc, at.Hash.String())))
 }

@@ -76,7 +76,7 @@ func (l *log) nextBatch(book *ledger) keyring.LogPush {
 		numbers = book.Keys(book.key(outboxFolder, ""), "", keyring.MaxPush)
 	}
 	for _, number := range numbers {
-		a := book.load(book.hashAt(number))
+		a := book.load(book.slotAt(number))
 		size += len(a.Body)
 		if size > keyring.MaxBatchSize {
 			break
@@ -95,12 +95,12 @@ func (l *log) settle(batch keyring.LogPush, pushed keyring.LogPushed) error {
 	receipts, progress := pushed.Receipts[:min(len(pushed.Receipts), len(batch.Changes))], false
 	err := l.update(func(book *ledger) error {
 		for i, receipt := range receipts {
-			hash := batch.Changes[i].Hash()
-			at := book.place(hash)
+			slot := book.slotOf(batch.Changes[i].Hash())
+			at := book.placeIn(slot)
 			book.Delete(book.key(resendFolder, numberName(at.Number)))
 			if book.Delete(book.key(outboxFolder, numberName(at.Number))) {
 				at.Receipt = &receipt
-				state.Write(book.Tx, book.key(placeFolder, hash.String()), at)
+				state.Write(book.Tx, book.key(placeFolder, slot), at)
 				book.countUnsent(-1, batch.Changes[i])
 			}
 			progress = true

@@ -86,7 +86,7 @@ func (l *ledger) page(after uint64, doc string, limit int) localapi.ChangeList {
 	page, size := localapi.ChangeList{Changes: []localapi.Change{}}, 0
 	names := make(map[string]string)
 	for _, number := range l.Keys(folder, numberName(after), limit) {
-		change := l.describe(l.load(l.hashAt(number)), names)
+		change := l.describe(l.load(l.slotAt(number)), names)
 		after, _ = strconv.ParseUint(number, 16, 64) // it was written from one
 		page.Changes = append(page.Changes, change)
 		size += len(change.Payload)
