@@ -20,6 +20,18 @@ func (l *ledger) doubt(generation uint64) {
 	})
 }
 
+// confirm takes the changes that the broker has listed off those to be sent again.
+func (l *ledger) confirm(listed []keyring.Hash) {
+	if l.Keys(l.key(resendFolder, ""), "", 1) == nil {
+		return
+	}
+	for _, hash := range listed {
+		if at := l.place(hash); at.Receipt != nil { // else its push was answered in vain, and another brings the receipt
+			l.Delete(l.key(resendFolder, numberName(at.Number)))
+		}
+	}
+}
+
 // restart follows an admin's removal of the log. Only the changes that the broker never accepted stay, with their keys.
 func (l *ledger) restart(generation uint64) {
 	l.Generation, l.Listed, l.Mark, l.KeyUses = generation, 0, keyring.Position{}, 0

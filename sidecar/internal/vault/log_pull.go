@@ -3,97 +3,99 @@ package vault
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
-// sync is one round: it takes a batch from the broker, and sends one. Its cost depends on those, not on the log's length.
-func (l *log) sync(ctx context.Context, s *uplink.Session) error {
-	var own meta
-	if err := l.view(func(book *ledger) error { own = book.meta; return nil }); err != nil {
-		return err
-	}
-	theirs, err := uplink.Ask[keyring.LogState](ctx, s, keyring.MsgLogSync, keyring.LogSync{Scope: l.scope, Listed: own.Listed, Mark: own.Mark})
-	if err != nil {
-		return err
-	}
-	hashes := theirs.Hashes
-	theirs.Hashes = nil
-	l.broker.Store(&theirs)
-	switch {
-	case theirs.Generation > own.Generation:
-		return cmp.Or(l.update(func(book *ledger) error { book.restart(theirs.Generation); return nil }), errMore)
-	case theirs.Generation < own.Generation || theirs.Diverged:
-		l.holdings.Logger.Warn("the broker has lost changes, which are sent again", "log", l.name)
-		return cmp.Or(l.update(func(book *ledger) error { book.doubt(theirs.Generation); return nil }), errMore)
-	}
-	var pulled error
-	if theirs.Unreadable == nil {
-		pulled = l.pull(ctx, s, &theirs, hashes)
-	}
-	if errors.Is(pulled, errMore) && own.Unsent == 0 {
-		return errMore // the rest of the list may spare sending what the broker has
-	}
-	switch pushed := l.push(ctx, s, own, theirs.Readers); {
-	case errors.Is(pulled, errMore) || errors.Is(pushed, errMore):
-		return errMore
-	case cmp.Or(pushed, pulled) != nil:
-		return fmt.Errorf("the log %s: %w", l.name, cmp.Or(pushed, pulled))
-	}
-	return nil
+// pullTurn is how long a round starts on further batches. Then this machine's own changes, and other logs, have a turn.
+const pullTurn = time.Second
+
+// batch is a stretch of the broker's list, with those of its changes that this machine lacked.
+type batch struct {
+	hashes   []keyring.Hash
+	arrivals []arrival
+	head     keyring.Position
 }
 
-func (l *log) pull(ctx context.Context, s *uplink.Session, theirs *keyring.LogState, hashes []keyring.Hash) error {
+// pull writes each batch while it fetches and verifies the next, so that the disk, the link and the signatures do not
+// wait for each other. The batches are written in order, and none after a fault.
+func (l *log) pull(ctx context.Context, s *uplink.Session, listed uint64, theirs keyring.LogState) error {
+	var writing errgroup.Group
+	for generation, end := theirs.Generation, time.Now().Add(pullTurn); ; {
+		next, err := l.take(ctx, s, theirs)
+		if err = cmp.Or(writing.Wait(), err); err != nil {
+			return err
+		}
+		listed += uint64(len(next.hashes))
+		switch {
+		case len(next.hashes) == 0 || listed >= next.head.Count:
+			return l.store(next)
+		case time.Now().After(end):
+			return cmp.Or(l.store(next), errMore)
+		}
+		writing.Go(func() error { return l.store(next) })
+		theirs, err = l.list(ctx, s, listed, next.head)
+		if err != nil || theirs.Generation != generation || theirs.Diverged || theirs.Unreadable != nil {
+			return cmp.Or(writing.Wait(), err, errMore) // the next round is told the same, and deals with it
+		}
+	}
+}
+
+// take fetches the first few of the listed changes, and the keys that earlier ones wait for.
+func (l *log) take(ctx context.Context, s *uplink.Session, theirs keyring.LogState) (batch, error) {
 	var lacking []keyring.Hash
 	var wanted []keyring.KeyID
-	var waiting int
+	var crowded error
 	err := l.view(func(book *ledger) error {
-		lacking, waiting = slices.DeleteFunc(slices.Clone(hashes), book.holds), book.Waiting
+		lacking = slices.DeleteFunc(slices.Clone(theirs.Hashes), book.holds)
+		crowded = book.checkWaiting(len(lacking))
 		for ids := book.keyIDs(wantFolder, ""); len(ids) > 0; ids = book.keyIDs(wantFolder, ids[len(ids)-1].String()) {
 			wanted = append(wanted, ids...)
 		}
 		return nil
 	})
 	if err == nil {
-		err = l.fetchKeys(ctx, s, wanted)
+		err = cmp.Or(l.fetchKeys(ctx, s, wanted), crowded)
 	}
 	if err != nil {
-		return err
+		return batch{}, err
 	}
-	if waiting >= maxWaitingFetched && len(lacking) > 0 {
+	next := batch{hashes: theirs.Hashes, head: theirs.Head}
+	if next.arrivals, err = l.fetch(ctx, s, theirs.ReceiptKey, lacking); err != nil {
+		return batch{}, err
+	}
+	if len(next.arrivals) < len(lacking) {
+		next.hashes = next.hashes[:slices.Index(next.hashes, lacking[len(next.arrivals)])]
+	}
+	return next, nil
+}
+
+func (l *ledger) checkWaiting(coming int) error {
+	if l.Waiting >= maxWaitingFetched && coming > 0 {
 		return protocol.Errorf(protocol.TooLarge, "the limit of %d changes that wait for keys or other changes is reached", maxWaitingFetched).
 			WithHint("bring a machine online that has the keys; on the broker, see: qmesh admin log list")
 	}
-	arrivals, err := l.fetch(ctx, s, theirs.ReceiptKey, lacking)
-	if err != nil {
-		return err
-	}
-	if len(arrivals) < len(lacking) {
-		hashes = hashes[:slices.Index(hashes, lacking[len(arrivals)])]
-	}
-	more := false
-	err = l.update(func(book *ledger) error {
-		for _, a := range arrivals {
+	return nil
+}
+
+func (l *log) store(b batch) error {
+	return l.update(func(book *ledger) error {
+		if err := book.checkWaiting(len(b.arrivals)); err != nil { // the batch before may have reached it
+			return err
+		}
+		book.confirm(b.hashes)
+		for _, a := range b.arrivals {
 			book.add(a)
 		}
-		for _, hash := range hashes {
-			if at := book.place(hash); at.Receipt != nil { // else its push was answered in vain, and another brings the receipt
-				book.Delete(book.key(resendFolder, numberName(at.Number)))
-			}
-		}
-		book.Listed, book.Mark = book.Listed+uint64(len(hashes)), theirs.Head
-		more = len(hashes) > 0 && book.Listed < theirs.Head.Count
+		book.Listed, book.Mark = book.Listed+uint64(len(b.hashes)), b.head
 		return nil
 	})
-	if err == nil && more {
-		return errMore
-	}
-	return err
 }
 
 // fetch returns the first few of the changes, once it has stored their keys as far as those are wrapped.

@@ -18,14 +18,14 @@ const appenders = 64
 
 var sale = strings.Repeat("x", 100)
 
-func fill(b *testing.B, writer *meshtest.Process, changes int) {
+func fill(t testing.TB, writer *meshtest.Socket, changes int) {
 	var next atomic.Int64
 	var apps sync.WaitGroup
 	for range appenders {
 		apps.Go(func() {
 			for n := next.Add(1); n <= int64(changes); n = next.Add(1) {
 				if reply := writer.Do(http.MethodPost, fmt.Sprint(sales, "/changes?doc=", n%1000), sale); !reply.Succeeded() {
-					b.Errorf("an append failed: %v %s", reply.Err, reply.Body)
+					t.Errorf("an append failed: %v %s", reply.Err, reply.Body)
 					return
 				}
 			}
@@ -53,7 +53,7 @@ type filled struct {
 func newFilled(b *testing.B, changes int) *filled {
 	f := &filled{broker: meshtest.NewBroker(b, "").Start(), changes: changes}
 	f.writer = f.broker.Join("writer", "")
-	fill(b, f.writer, changes)
+	fill(b, f.writer.Socket, changes)
 	for unsent := changes; unsent > 0; {
 		before := unsent
 		meshtest.Until(b, "the backlog shrinks", func() bool { unsent = copyOf(f.writer.Socket).Unsent; return unsent <= max(before-5000, 0) })
@@ -61,13 +61,14 @@ func newFilled(b *testing.B, changes int) *filled {
 	return f
 }
 
-func anonymousKiB(b *testing.B, p *meshtest.Process) (size float64) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID()))
+// procFigure reads one of the figures that the kernel keeps of a process.
+func procFigure(b *testing.B, p *meshtest.Process, file, name string) (figure float64) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", p.PID(), file))
 	meshtest.Must(b, err)
-	_, rest, _ := strings.Cut(string(status), "RssAnon:")
-	_, err = fmt.Sscan(rest, &size)
+	_, rest, _ := strings.Cut(string(text), name+":")
+	_, err = fmt.Sscan(rest, &figure)
 	meshtest.Must(b, err)
-	return size
+	return figure
 }
 
 // firstSync returns a new reader that has the log, the seconds that this took, and its peak of memory.
@@ -80,7 +81,7 @@ func (f *filled) firstSync(b *testing.B) (reader *meshtest.Process, seconds, pea
 	for has := 0; has < f.changes; {
 		before := has
 		meshtest.Until(b, "the sync goes on", func() bool {
-			has, peak = copyOf(reader.Socket).Changes, max(peak, anonymousKiB(b, reader))
+			has, peak = copyOf(reader.Socket).Changes, max(peak, procFigure(b, reader, "status", "RssAnon"))
 			return has > before
 		})
 	}
@@ -114,6 +115,7 @@ func BenchmarkSync(b *testing.B) {
 	_, again, _ := middle.firstSync(b) // on both sides of the long one, in case the host's speed drifts
 	atMost(b, "first-sync-time-ratio", (middleSeconds+again)/2, longSeconds, 12)
 	atMost(b, "first-sync-memory-ratio", middlePeak, longPeak, 2)
+	b.ReportMetric(procFigure(b, longReader, "io", "wchar")/float64(long.changes), "written-B/change")
 
 	shortReader, _, _ := short.firstSync(b)
 	var seconds, bytes [2][]float64
@@ -131,7 +133,7 @@ func BenchmarkSync(b *testing.B) {
 func BenchmarkAppendersShareFlushes(b *testing.B) {
 	writer := meshtest.NewBroker(b, "").Start().Join("writer", "")
 	before := metric(b, writer.Metrics, "qmesh_sidecar_state_flushes_total")
-	fill(b, writer, 200*appenders)
+	fill(b, writer.Socket, 200*appenders)
 	shared := metric(b, writer.Metrics, "qmesh_sidecar_log_appends_total") / (metric(b, writer.Metrics, "qmesh_sidecar_state_flushes_total") - before)
 	if b.ReportMetric(shared, "appends/flush"); shared < 10 {
 		b.Errorf("%.1f appends share a flush, and at least 10 must", shared)
