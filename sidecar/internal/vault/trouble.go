@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -10,6 +11,9 @@ import (
 
 // trouble returns why the log is not in sync, if the broker has said so.
 func (l *log) trouble() *localapi.Error {
+	if _, err := l.holdings.Uplink.Keyring(); errors.Is(err, protocol.Revoked) {
+		return protocol.AsError(err)
+	}
 	if _, _, fault := l.look(); fault != nil {
 		return protocol.AsError(fault)
 	}

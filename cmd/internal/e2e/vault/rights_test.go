@@ -98,3 +98,17 @@ func TestAnAuthorsHistoryOutlivesIt(t *testing.T) {
 	mesh.Start()
 	meshtest.Equal(t, "the author", reads(mesh.Join("later", nil).Socket, "tea")[0].Author, "till")
 }
+
+func TestAMachineThatIsRevokedWhileOffSaysWhyItsChangesStay(t *testing.T) {
+	t.Parallel()
+	mesh := meshtest.New(t)
+	till := mesh.Join("till", nil)
+	mesh.Stop()
+	add(till.Socket, "day", "tea")
+	till.Stop()
+	mesh.Start()
+	revoke(mesh.Socket, "till")
+	till.Start().Reaches(localapi.Revoked)
+	has := copyOf(till.Socket)
+	meshtest.Equal(t, "it stays, for this reason", has.Unsent == 1 && has.Error != nil && has.Error.Code == protocol.Revoked, true)
+}
