@@ -192,7 +192,7 @@ func (c *cli) adminSecrets() *cobra.Command {
 			case reader.State == localapi.WrapReady:
 				c.say("%s can read %s.", reader.Machine, args[0])
 			default:
-				c.say("%s is assigned to %s, and is pending until that is approved and a machine that has the secret is online.", args[0], reader.Machine)
+				c.say("%s is assigned to %s, and is pending. It arrives once a machine that has the secret is online, if %[2]s is approved.", args[0], reader.Machine)
 			}
 			return nil
 		}))
