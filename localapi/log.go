@@ -51,6 +51,9 @@ type LogQuery struct {
 type ChangeList struct {
 	Changes []Change `json:"changes"`
 	Cursor  string   `json:"cursor"`
+	// Waiting and Behind are as in Log. They show that this machine's copy is not whole.
+	Waiting int    `json:"waiting,omitempty"`
+	Behind  uint64 `json:"behind,omitempty"`
 	// Error says why the log is not in sync, if the broker has refused something.
 	Error *Error `json:"error,omitempty"`
 }
@@ -70,7 +73,9 @@ type Log struct {
 	Name    string `json:"name"`
 	Changes int    `json:"changes"`
 	// Waiting counts further ones that lack their key, or a change that they build on.
-	Waiting     int    `json:"waiting"`
+	Waiting int `json:"waiting"`
+	// Behind counts those that the broker was last seen to have, and that the sync has not reached.
+	Behind      uint64 `json:"behind"`
 	Unsent      int    `json:"unsent"`
 	UnsentBytes int64  `json:"unsent_bytes"`
 	Error       *Error `json:"error,omitempty"` // as in ChangeList

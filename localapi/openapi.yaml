@@ -1179,6 +1179,8 @@ components:
       properties:
         changes: {type: array, items: {$ref: "#/components/schemas/Change"}}
         cursor: {type: string}
+        waiting: {type: integer, description: "As in Log; left out if it is 0."}
+        behind: {type: integer, description: "As in Log; left out if it is 0."}
         error: {$ref: "#/components/schemas/Error"}
     Appended:
       type: object
@@ -1192,11 +1194,12 @@ components:
         heads: {type: array, items: {type: string}}
     Log:
       type: object
-      required: [name, changes, waiting, unsent, unsent_bytes]
+      required: [name, changes, waiting, behind, unsent, unsent_bytes]
       properties:
         name: {type: string}
         changes: {type: integer}
         waiting: {type: integer, description: "Further changes, which lack their key or a change that they build on."}
+        behind: {type: integer, description: "Changes that the broker was last seen to have, and that the sync has not reached."}
         unsent: {type: integer}
         unsent_bytes: {type: integer}
         error: {$ref: "#/components/schemas/Error"}

@@ -110,6 +110,8 @@ type LogPush struct {
 	Generation uint64   `cbor:"2,keyasint,omitempty"`
 	Changes    []Signed `cbor:"3,keyasint"`
 	Cards      []Card   `cbor:"4,keyasint,omitempty"`
+	// Mark is as in LogSync. A broker that has lost it refuses the push, whose answer would replace it and hide the loss.
+	Mark Position `cbor:"5,keyasint,omitzero"`
 }
 
 // LogPushed has the receipts of the first few changes, and says why it has none for the next.

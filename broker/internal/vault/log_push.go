@@ -100,6 +100,10 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 		if tx.Generation != push.Generation {
 			return protocol.Errorf(protocol.Conflict, "the log %s was removed meanwhile", tx.scope.Name())
 		}
+		if diverged, err := v.diverged(ctx, tx.shelf, push.Mark); err != nil || diverged {
+			lost := protocol.Errorf(protocol.Conflict, "the broker has lost changes of the log %s meanwhile", tx.scope.Name())
+			return cmp.Or[error](err, v.mayWrite(m, tx.shelf), lost) // no sync tells a machine without rights of the loss
+		}
 		b := &batch{Vault: v, txn: tx, sender: c.machine(), index: indexEntry{Before: tx.Position}, written: make(map[string]bool)}
 		err := b.takeAll(ctx, sound)
 		pushed = b.result

@@ -271,8 +271,15 @@ func TestTwoBrokersKeepOneOrderWithinTheLimitsOfATransaction(t *testing.T) {
 			}
 		}
 		r.check(at == state.Head && at.Count == 6*keyring.MaxPush, "none is lost or doubled")
+		late := r.join("late", "write")
+		for _, mark := range []keyring.Position{{}, keyring.Position{}.After(state.Hashes[0]), at} {
+			must(late.send(keyring.LogPush{Scope: sales, Mark: mark, Changes: []keyring.Signed{late.change()}}))
+		}
+		at = office.sync().Head
 		for _, mark := range []keyring.Position{{Count: 1}, {Count: at.Count}, at.After(keyring.Hash{})} {
 			r.check(must(office.Sync(r.ctx, keyring.LogSync{Scope: sales, Mark: mark})).Diverged, "another history shows")
+			r.expect(errOf(late.send(keyring.LogPush{Scope: sales, Mark: mark, Changes: []keyring.Signed{late.change()}})), protocol.Conflict)
+			r.expect(errOf(office.send(keyring.LogPush{Scope: sales, Mark: mark, Changes: []keyring.Signed{office.change()}})), protocol.NotAllowed)
 		}
 	})
 }

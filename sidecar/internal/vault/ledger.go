@@ -16,6 +16,7 @@ const (
 	hashFolder   = "i/" // HASH, in binary: its slot, as a number, to keep these records small
 	orderFolder  = "s/" // NUMBER: a slot
 	docFolder    = "d/" // DOC, 0, NUMBER; and next to the last of those, its heads: DOC, 1, HASH
+	goneFolder   = "g/" // DOC, 1, HASH of a removed change that another builds on; if a restore brings it back, it is no head
 	outboxFolder = "o/" // NUMBER: this machine's own that have no receipt
 	resendFolder = "r/" // NUMBER: what the broker may have lost; it goes first, so that no refusal holds it up
 	waitFolder   = "w/" // the hash or key ID that it lacks, /, SLOT
@@ -41,6 +42,7 @@ type meta struct {
 	Generation uint64           `cbor:"7,keyasint"`
 	Listed     uint64           `cbor:"8,keyasint"`
 	Mark       keyring.Position `cbor:"9,keyasint"`
+	Behind     uint64           `cbor:"14,keyasint"` // what it had beyond Listed, when a batch was last stored
 
 	// The key that this machine writes with, if KeyUses is not 0, and the readers for which it was last found good.
 	KeyID   keyring.KeyID `cbor:"10,keyasint"`
@@ -71,6 +73,8 @@ func openLedger(tx *state.Tx, name string) *ledger {
 func (l *ledger) key(folder, name string) string { return logPrefix + l.name + "/" + folder + name }
 
 func (l *ledger) mark(folder, name string) { state.Write(l.Tx, l.key(folder, name), struct{}{}) }
+
+func (l *ledger) empty(folder string) bool { return l.Keys(l.key(folder, ""), "", 1) == nil }
 
 func numberName(number uint64) string { return fmt.Sprintf("%016x", number) }
 
@@ -172,13 +176,22 @@ func (l *ledger) admit(slot string, a arrival) bool {
 	state.Write(l.Tx, l.key(orderFolder, numberName(at.Number)), slot)
 	l.mark(docFolder, docName(at.Doc, numberName(at.Number)))
 	for _, dep := range a.item.Deps {
-		l.Delete(l.key(docFolder, headName(at.Doc, dep.String())))
+		l.succeed(at.Doc, dep)
 	}
-	l.mark(docFolder, headName(at.Doc, a.hash.String()))
+	if head := headName(at.Doc, a.hash.String()); !l.Delete(l.key(goneFolder, head)) {
+		l.mark(docFolder, head)
+	}
 	if a.Receipt == nil {
 		l.mark(outboxFolder, numberName(at.Number))
 	}
 	return true
+}
+
+// succeed notes that a change of the document builds on dep.
+func (l *ledger) succeed(doc string, dep keyring.Hash) {
+	if head := headName(doc, dep.String()); !l.Delete(l.key(docFolder, head)) && !l.holds(dep) {
+		l.mark(goneFolder, head)
+	}
 }
 
 // content is empty for a change whose author signed nonsense. That is admitted all the same, since others may build on it.

@@ -5,10 +5,15 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
+// rewind forgets how the broker's copy stood, and which key this machine wrote with.
+func (l *ledger) rewind(generation uint64) {
+	l.Generation, l.Listed, l.Mark, l.Behind, l.KeyUses = generation, 0, keyring.Position{}, 0, 0
+}
+
 // doubt takes nothing for granted about a broker that was restored: it lists the log afresh, and what that does not
 // name is sent again. The broker no longer knows who has the keys either, so the next change takes a new one.
 func (l *ledger) doubt(generation uint64) {
-	l.Generation, l.Listed, l.Mark, l.KeyUses = generation, 0, keyring.Position{}, 0
+	l.rewind(generation)
 	l.Each(l.key(orderFolder, ""), func(number string) {
 		if !l.Has(l.key(outboxFolder, number)) {
 			l.mark(resendFolder, number)
@@ -22,7 +27,7 @@ func (l *ledger) doubt(generation uint64) {
 
 // confirm takes the changes that the broker has listed off those to be sent again.
 func (l *ledger) confirm(listed []keyring.Hash) {
-	if l.Keys(l.key(resendFolder, ""), "", 1) == nil {
+	if l.empty(resendFolder) {
 		return
 	}
 	for _, hash := range listed {
@@ -34,8 +39,8 @@ func (l *ledger) confirm(listed []keyring.Hash) {
 
 // restart follows an admin's removal of the log. Only the changes that the broker never accepted stay, with their keys.
 func (l *ledger) restart(generation uint64) {
-	l.Generation, l.Listed, l.Mark, l.KeyUses = generation, 0, keyring.Position{}, 0
-	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder} {
+	l.rewind(generation)
+	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder, goneFolder} {
 		l.DeleteAll(l.key(folder, ""))
 	}
 	var waiting []string
@@ -49,6 +54,12 @@ func (l *ledger) restart(generation uint64) {
 		state.Write(l.Tx, l.key(shareFolder, id.String()), id)
 		if at.Number == 0 {
 			waiting = append(waiting, slot)
+		}
+	})
+	l.Each(l.key(orderFolder, ""), func(number string) {
+		slot := l.slotAt(number)
+		for _, dep := range l.load(slot).item.Deps {
+			l.succeed(l.placeIn(slot).Doc, dep)
 		}
 	})
 	l.Each(l.key(keyFolder, ""), func(name string) {

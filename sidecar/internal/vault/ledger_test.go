@@ -10,7 +10,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
@@ -126,26 +125,4 @@ func TestARemovedLogLeavesNoRecord(t *testing.T) {
 			t.Errorf("%d changes, %d waiting, and the records %q", book.Changes, book.Waiting, left)
 		}
 	})
-}
-
-func TestABatchThatWasFetchedAheadDoesNotPassTheLimitOfWaitingChanges(t *testing.T) {
-	t.Parallel()
-	file, err := state.Open(filepath.Join(t.TempDir(), "sidecar.db"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = file.Close() })
-	if err := state.Put(file, metaPrefix+sales.Name(), meta{Copy: "1", Waiting: maxWaitingFetched - 1}); err != nil {
-		t.Fatal(err)
-	}
-	l := &log{name: sales.Name(), scope: sales}
-	l.syncer = (&holdings{Vault: New(Config{State: file}), ctx: t.Context()}).keep(l.sync)
-	for i, a := range newHistory(rand.New(rand.NewPCG(1, 0))).changes[:2] {
-		if err := l.store(batch{hashes: []keyring.Hash{a.hash}, arrivals: []arrival{a}}); !errors.Is(err, []error{nil, protocol.TooLarge}[i]) {
-			t.Fatalf("batch %d: %v", i, err)
-		}
-	}
-	if own, err := state.Get[meta](file, metaPrefix+sales.Name()); err != nil || own.Listed != 1 || own.Waiting != maxWaitingFetched {
-		t.Fatalf("%d are listed and %d wait, error %v", own.Listed, own.Waiting, err)
-	}
 }

@@ -157,7 +157,8 @@ func (v *Vault) List(app server.App) ([]localapi.Log, error) {
 		for _, name := range tx.Keys(metaPrefix, "", math.MaxInt) {
 			if l, book := h.followed(name), openLedger(tx, name); l != nil && v.Rules.MayUseLog(app, name) == nil {
 				logs = append(logs, localapi.Log{
-					Name: name, Changes: book.Changes, Waiting: book.Waiting, Unsent: book.Unsent, UnsentBytes: book.UnsentBytes, Error: l.trouble(),
+					Name: name, Changes: book.Changes, Waiting: book.Waiting, Behind: book.Behind,
+					Unsent: book.Unsent, UnsentBytes: book.UnsentBytes, Error: l.trouble(),
 				})
 			}
 		}

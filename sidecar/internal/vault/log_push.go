@@ -69,7 +69,7 @@ func (l *log) share(ctx context.Context, s *uplink.Session, id keyring.KeyID, re
 }
 
 func (l *log) nextBatch(book *ledger) keyring.LogPush {
-	batch, size := keyring.LogPush{Scope: l.scope, Generation: book.Generation}, 0
+	batch, size := keyring.LogPush{Scope: l.scope, Generation: book.Generation, Mark: book.Mark}, 0
 	introduced := map[string]bool{l.holdings.self.ID: true}
 	numbers := book.Keys(book.key(resendFolder, ""), "", keyring.MaxPush)
 	if numbers == nil {

@@ -16,7 +16,8 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	if err := l.view(func(book *ledger) error { own = book.meta; return nil }); err != nil {
 		return err
 	}
-	theirs, err := l.list(ctx, s, own.Listed, own.Mark)
+	broker := remote{l, s}
+	theirs, err := broker.list(ctx, own.Listed, own.Mark)
 	if err != nil {
 		return err
 	}
@@ -29,12 +30,16 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	}
 	var pulled error
 	if theirs.Unreadable == nil {
-		pulled = l.pull(ctx, s, own.Listed, theirs)
+		pulled = l.pull(ctx, broker, own.Listed, theirs)
+	}
+	latest := l.broker.Load()
+	if parted(theirs, *latest) {
+		return errMore // the next round is told the same, and deals with it
 	}
 	if errors.Is(pulled, errMore) && own.Unsent == 0 {
 		return errMore // the rest of the list may spare sending what the broker has
 	}
-	switch pushed := l.push(ctx, s, own, theirs.Readers); {
+	switch pushed := l.push(ctx, s, own, latest.Readers); {
 	case errors.Is(pulled, errMore) || errors.Is(pushed, errMore):
 		return errMore
 	case cmp.Or(pushed, pulled) != nil:
@@ -43,13 +48,7 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	return nil
 }
 
-// list asks how the broker's copy stands, and for the hashes that follow those listed so far.
-func (l *log) list(ctx context.Context, s *uplink.Session, listed uint64, mark keyring.Position) (keyring.LogState, error) {
-	theirs, err := uplink.Ask[keyring.LogState](ctx, s, keyring.MsgLogSync, keyring.LogSync{Scope: l.scope, Listed: listed, Mark: mark})
-	if err == nil {
-		known := theirs
-		known.Hashes = nil
-		l.broker.Store(&known)
-	}
-	return theirs, err
+// parted reports whether the broker's copy was removed or set back between two answers.
+func parted(before, now keyring.LogState) bool {
+	return now.Generation != before.Generation || now.Diverged
 }

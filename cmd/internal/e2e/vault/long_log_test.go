@@ -37,7 +37,7 @@ func TestALogOfManyBatchesArrivesWhole(t *testing.T) {
 	all := hashesOf(till.Socket)
 	meshtest.Equal(t, "the author's changes", len(all), 2*keyring.MaxBatch+5)
 	begin := func(m *meshtest.Machine) {
-		add(m.Socket, "day&deps="+strings.Repeat("0", 64), "never admitted") // it follows the log, with no wait for the sync
+		add(m.Socket, "day&deps="+strings.Repeat("0", 64), "its own, which waits") // it follows the log, with no wait for the sync
 		meshtest.Until(t, "the sync begins", func() bool { has := copyOf(m.Socket); return has.Changes+has.Waiting > 1 })
 	}
 	hasAll := func(m *meshtest.Machine) {
@@ -63,8 +63,11 @@ func TestALogOfManyBatchesArrivesWhole(t *testing.T) {
 
 	overtaken := mesh.Join("overtaken", nil)
 	begin(overtaken)
+	meshtest.Until(t, "it has the key", func() bool { return copyOf(overtaken.Socket).Changes > 0 })
 	mesh.Do(http.MethodDelete, "/v1/admin/logs/sales", "").OK()
 	meshtest.Until(t, "the removed changes go", func() bool {
-		return !slices.ContainsFunc(hashesOf(overtaken.Socket), func(hash string) bool { return slices.Contains(all, hash) })
+		removed := slices.ContainsFunc(hashesOf(overtaken.Socket), func(hash string) bool { return slices.Contains(all, hash) })
+		has := copyOf(overtaken.Socket)
+		return !removed && has.Waiting == 0 && has.Behind == 0
 	})
 }

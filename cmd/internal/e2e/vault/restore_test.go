@@ -73,6 +73,30 @@ func TestARestoredLogThatHasGrownAgainIsMended(t *testing.T) {
 	reads(office.Socket, "one", "two", "lost")
 }
 
+func TestARemovedChangeThatARestoreBringsBackIsNoHead(t *testing.T) {
+	t.Parallel()
+	mesh := meshtest.New(t)
+	till, office := mesh.Join("till", nil), mesh.Join("office", nil)
+	send(till.Socket, "first")
+	reads(office.Socket, "first")
+	old := backup(mesh)
+	mesh.Stop()
+	second := add(till.Socket, "day", "second")
+	till.Stop()
+	mesh.Start()
+	mesh.Do(http.MethodDelete, "/v1/admin/logs/sales", "").OK()
+	reads(office.Socket)
+	start(till)
+	reads(office.Socket, "second")
+	send(till.Socket)
+	restore(mesh, old)
+	for _, m := range []*meshtest.Machine{till, office} {
+		reads(m.Socket, "second", "first")
+		heads := meshtest.Decode[localapi.Heads](m.Do(http.MethodGet, sales+"/heads?doc=day", "")).Heads
+		meshtest.Equal(t, "the heads on "+m.Config.Name, heads, []string{second})
+	}
+}
+
 func TestARefusedChangeDoesNotHoldUpTheMending(t *testing.T) {
 	t.Parallel()
 	mesh := meshtest.New(t, withRoles)

@@ -92,8 +92,12 @@ func (c *cli) keepUnsent(ctx context.Context, name string, force bool) error {
 	all, err := api.Get[localapi.LogList](ctx, c.sidecar(), "/v1/logs")
 	for _, l := range all.Logs {
 		if l.Unsent > 0 && (name == "" || name == l.Name) {
-			return protocol.Errorf(protocol.Conflict, "the log %s has unsent changes (%d), which this would delete", l.Name, l.Unsent).
-				WithHint("save them with: qmesh log read %s --json; then add --force", l.Name)
+			refusal := protocol.Errorf(protocol.Conflict, "the log %s has unsent changes (%d), which this would delete", l.Name, l.Unsent)
+			if l.Waiting > 0 {
+				return refusal.WithHint("qmesh log read %s --json saves only those that are not waiting (%d are); to lose the others, add --force",
+					l.Name, l.Waiting)
+			}
+			return refusal.WithHint("save them with: qmesh log read %s --json; then add --force", l.Name)
 		}
 	}
 	return err
@@ -161,10 +165,11 @@ func (c *cli) logRead() *cobra.Command {
 					warned = page.Error.Message
 					c.say("warning: the log is not in sync: %s", printable(warned))
 				}
-				if len(page.Changes) == 0 && query.After == "" && !follow && !c.json {
-					c.say("There are no such changes on this machine. To see its logs, run: qmesh log list")
+				if len(page.Changes) == 0 && !follow {
+					c.explainEnd(page, query.After == "")
+					return nil
 				}
-				if err := c.printChanges(page.Changes); err != nil || len(page.Changes) == 0 && !follow {
+				if err := c.printChanges(page.Changes); err != nil {
 					return err
 				}
 				if query.After = page.Cursor; follow {
@@ -176,6 +181,19 @@ func (c *cli) logRead() *cobra.Command {
 	flags.BoolVarP(&follow, "follow", "f", false, "go on with each new change")
 	flags.StringVar(&query.Doc, "doc", "", "only the changes of the document with this `ID`")
 	return command
+}
+
+// explainEnd says why a reading is empty, or may have ended early.
+func (c *cli) explainEnd(last localapi.ChangeList, empty bool) {
+	if last.Behind > 0 {
+		c.say("warning: this machine has not fetched all of the log so far (%d to go)", last.Behind)
+	}
+	if last.Waiting > 0 {
+		c.say("warning: some changes (%d) are left out, since they wait for their key or for a change that they build on", last.Waiting)
+	}
+	if empty && last.Behind == 0 && last.Waiting == 0 && !c.json {
+		c.say("There are no such changes on this machine. To see its logs, run: qmesh log list")
+	}
 }
 
 func (c *cli) printChanges(changes []localapi.Change) (err error) {
