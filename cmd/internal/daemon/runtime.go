@@ -4,7 +4,6 @@ import (
 	"context"
 	"os"
 	"runtime"
-	"runtime/debug"
 	"runtime/metrics"
 	"syscall"
 	"time"
@@ -18,12 +17,6 @@ const (
 	calmTicks = 10
 	// So many goroutines that wait to run mean the same, on a host that leaves the daemon less than a processor.
 	longQueue = 256
-
-	// A daemon at work collects garbage after this much, though its heap is far smaller. A large heap grows by half.
-	workingHeadroom = 18 << 20
-	workingShare    = 0.02
-	leastGrowth     = 50
-	mostGrowth      = 450
 )
 
 // tuneRuntime fits Go's runtime to a relay until ctx ends. GOMAXPROCS and GOGC in the environment outrank it.
@@ -31,21 +24,24 @@ const (
 // A call passes through several goroutines that each do little. While a second thread is idle, every handover wakes
 // it, which costs more than the work. So the daemon runs on as few threads as keep up.
 func tuneRuntime(ctx context.Context) {
-	most, threads, calm, growth := runtime.GOMAXPROCS(0), 1, 0, 0
+	most, threads, calm := runtime.GOMAXPROCS(0), 1, 0
+	var heap heapTuner
 	ticker := time.NewTicker(tuningPace)
 	defer ticker.Stop()
 	for used, share := processorTime(), 0.0; ; {
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(threads)
 		}
-		if next := heapGrowth(readMetric("/gc/heap/live:bytes"), share); next != growth && os.Getenv("GOGC") == "" {
-			growth = next
-			debug.SetGCPercent(growth)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
+		heap.set(heapGrowth(liveHeap(), share))
+		for ticked := false; !ticked; {
+			select {
+			case <-ctx.Done():
+				return
+			case <-heap.due():
+				heap.tighten()
+			case <-ticker.C:
+				ticked = true
+			}
 		}
 		now := processorTime()
 		used, share = now, float64(now-used)/float64(tuningPace)
@@ -67,15 +63,6 @@ func nextThreads(threads, most, calm int, share float64) (int, int) {
 		return threads, calm + 1
 	}
 	return (threads + 1) / 2, 0 // rounded up, since one thread is too few for what leaves three calm
-}
-
-// heapGrowth returns the value for GOGC, in steps, since each change stops the world.
-func heapGrowth(live uint64, share float64) int {
-	growth := min(max(int(100*workingHeadroom/max(live, 1)), leastGrowth), mostGrowth) / leastGrowth * leastGrowth
-	if share < workingShare {
-		return min(growth, 100)
-	}
-	return growth
 }
 
 func readMetric(name string) uint64 {
