@@ -115,6 +115,9 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 	if pushed.Refusal == nil && pushed.Missing == nil && refusal != nil {
 		pushed.Refusal = protocol.AsError(refusal)
 	}
+	if pushed.Receipts == nil {
+		pushed.Head = keyring.Position{} // the sender may have no right to know it, and has nothing new to mark
+	}
 	if pushed.Refusal != nil {
 		v.Audit.Refuse(m.Subject(), "append "+string(push.Scope), m.Subject(), pushed.Refusal)
 	}

@@ -275,6 +275,10 @@ func TestTwoBrokersKeepOneOrderWithinTheLimitsOfATransaction(t *testing.T) {
 		for _, mark := range []keyring.Position{{}, keyring.Position{}.After(state.Hashes[0]), at} {
 			must(late.send(keyring.LogPush{Scope: sales, Mark: mark, Changes: []keyring.Signed{late.change()}}))
 		}
+		stranger := r.join("stranger")
+		refused, err := stranger.push(stranger.change())
+		r.expect(err, protocol.NotAllowed)
+		r.check(refused.Head == keyring.Position{}, "a machine without rights does not learn how the log stands")
 		at = office.sync().Head
 		for _, mark := range []keyring.Position{{Count: 1}, {Count: at.Count}, at.After(keyring.Hash{})} {
 			r.check(must(office.Sync(r.ctx, keyring.LogSync{Scope: sales, Mark: mark})).Diverged, "another history shows")

@@ -25,7 +25,9 @@ func TestASurgeOfTheHeapLowersItsGrowth(t *testing.T) {
 	heap.set(mostGrowth)
 	surge := make([]byte, 2*workingHeadroom)
 	runtime.GC()
-	<-heap.due()
+	if heap.due() == nil {
+		t.Fatal("a high growth is not watched")
+	}
 	heap.tighten()
 	runtime.KeepAlive(surge)
 	if growth := readMetric("/gc/gogc:percent"); growth != leastGrowth || heap.due() != nil {

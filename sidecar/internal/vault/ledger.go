@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"crypto/sha256"
 	"fmt"
 
 	"github.com/qmesh/qmesh/protocol/keyring"
@@ -16,7 +17,7 @@ const (
 	hashFolder   = "i/" // HASH, in binary: its slot, as a number, to keep these records small
 	orderFolder  = "s/" // NUMBER: a slot
 	docFolder    = "d/" // DOC, 0, NUMBER; and next to the last of those, its heads: DOC, 1, HASH
-	goneFolder   = "g/" // DOC, 1, HASH of a removed change that another builds on; if a restore brings it back, it is no head
+	goneFolder   = "g/" // a digest of DOC and the HASH of a removed change that another builds on: back after a restore, it is no head
 	outboxFolder = "o/" // NUMBER: this machine's own that have no receipt
 	resendFolder = "r/" // NUMBER: what the broker may have lost; it goes first, so that no refusal holds it up
 	waitFolder   = "w/" // the hash or key ID that it lacks, /, SLOT
@@ -82,6 +83,12 @@ func numberName(number uint64) string { return fmt.Sprintf("%016x", number) }
 func docName(doc, number string) string { return doc + "\x00" + number }
 
 func headName(doc, hash string) string { return doc + "\x01" + hash }
+
+// goneName is short whatever the document's ID, since a writer can name many dependencies that never were.
+func goneName(head string) string {
+	sum := sha256.Sum256([]byte(head))
+	return string(sum[:])
+}
 
 func (l *ledger) hashKey(hash keyring.Hash) string { return l.key(hashFolder, string(hash[:])) }
 
@@ -178,7 +185,7 @@ func (l *ledger) admit(slot string, a arrival) bool {
 	for _, dep := range a.item.Deps {
 		l.succeed(at.Doc, dep)
 	}
-	if head := headName(at.Doc, a.hash.String()); !l.Delete(l.key(goneFolder, head)) {
+	if head := headName(at.Doc, a.hash.String()); !l.Delete(l.key(goneFolder, goneName(head))) {
 		l.mark(docFolder, head)
 	}
 	if a.Receipt == nil {
@@ -190,7 +197,7 @@ func (l *ledger) admit(slot string, a arrival) bool {
 // succeed notes that a change of the document builds on dep.
 func (l *ledger) succeed(doc string, dep keyring.Hash) {
 	if head := headName(doc, dep.String()); !l.Delete(l.key(docFolder, head)) && !l.holds(dep) {
-		l.mark(goneFolder, head)
+		l.mark(goneFolder, goneName(head))
 	}
 }
 

@@ -56,12 +56,7 @@ func (l *ledger) restart(generation uint64) {
 			waiting = append(waiting, slot)
 		}
 	})
-	l.Each(l.key(orderFolder, ""), func(number string) {
-		slot := l.slotAt(number)
-		for _, dep := range l.load(slot).item.Deps {
-			l.succeed(l.placeIn(slot).Doc, dep)
-		}
-	})
+	l.findHeads()
 	l.Each(l.key(keyFolder, ""), func(name string) {
 		if !l.Has(l.key(shareFolder, name)) {
 			l.Delete(l.key(keyFolder, name))
@@ -72,6 +67,18 @@ func (l *ledger) restart(generation uint64) {
 			l.release(a.hash.String())
 		}
 	}
+}
+
+// findHeads works them out afresh, since a dropped change may have built on one that stays, or the reverse.
+func (l *ledger) findHeads() {
+	l.Each(l.key(orderFolder, ""), func(number string) {
+		slot := l.slotAt(number)
+		at := l.placeIn(slot)
+		for _, dep := range l.load(slot).item.Deps {
+			l.succeed(at.Doc, dep)
+		}
+		l.mark(docFolder, headName(at.Doc, at.Hash.String()))
+	})
 }
 
 func (l *ledger) drop(slot string, at place) {

@@ -126,3 +126,49 @@ func TestARemovedLogLeavesNoRecord(t *testing.T) {
 		}
 	})
 }
+
+func TestTheChangesThatOutliveARemovalHaveTheirHeads(t *testing.T) {
+	t.Parallel()
+	random := rand.New(rand.NewPCG(1, 0))
+	h := newHistory(random)
+	own := h.changes[:20]
+	for i := range own {
+		own[i].Receipt = nil // as if the answer to their push was lost
+	}
+	withLedger(t, func(book *ledger) {
+		h.deliver(random, book)
+		book.restart(1)
+		h.changes = own
+		if err := h.check(book); err != nil {
+			t.Error(err)
+		}
+	})
+}
+
+func TestAPushGoesFirstWhenItWouldBringOwnChanges(t *testing.T) {
+	t.Parallel()
+	random := rand.New(rand.NewPCG(1, 0))
+	h, l := newHistory(random), &log{syncer: &syncer{holdings: new(holdings)}}
+	withLedger(t, func(book *ledger) {
+		expect := func(when string, want bool) {
+			if l.mustSend(book) != want {
+				t.Errorf("%s: mustSend is not %t", when, want)
+			}
+		}
+		own := h.changes[len(h.changes)-1]
+		h.changes, own.Receipt = h.changes[:len(h.changes)-1], nil
+		h.deliver(random, book)
+		expect("with nothing unsent", false)
+		book.add(own)
+		expect("after an append", true)
+		book.Mark = keyring.Position{}.After(h.changes[0].hash)
+		if push := l.nextBatch(book); push.Mark != book.Mark || len(push.Changes) != 1 {
+			t.Errorf("the push has the mark %v and %d changes", push.Mark, len(push.Changes))
+		}
+		l.refused = true
+		expect("after a refusal", false)
+		l.refused = false
+		book.doubt(0)
+		expect("while the list may spare sending others", false)
+	})
+}

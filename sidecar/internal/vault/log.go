@@ -26,6 +26,8 @@ type log struct {
 	news  chan struct{}
 	// broker is what the last sync was told, without the hashes. It is nil before the first.
 	broker atomic.Pointer[keyring.LogState]
+	// refused says that the last push came to nothing. It belongs to the syncer's goroutine.
+	refused bool
 }
 
 func (h *holdings) followed(name string) *log {
@@ -157,7 +159,7 @@ func (v *Vault) List(app server.App) ([]localapi.Log, error) {
 		for _, name := range tx.Keys(metaPrefix, "", math.MaxInt) {
 			if l, book := h.followed(name), openLedger(tx, name); l != nil && v.Rules.MayUseLog(app, name) == nil {
 				logs = append(logs, localapi.Log{
-					Name: name, Changes: book.Changes, Waiting: book.Waiting, Behind: book.Behind,
+					Name: name, Changes: book.Changes, Waiting: book.Waiting, Behind: l.behind(book),
 					Unsent: book.Unsent, UnsentBytes: book.UnsentBytes, Error: l.trouble(),
 				})
 			}

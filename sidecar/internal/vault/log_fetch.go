@@ -35,7 +35,7 @@ func (r remote) take(ctx context.Context, theirs keyring.LogState) (batch, error
 	var crowded error
 	err := r.view(func(book *ledger) error {
 		lacking = slices.DeleteFunc(slices.Clone(theirs.Hashes), book.holds)
-		crowded, next.mustSend = book.checkWaiting(len(lacking)), !book.empty(outboxFolder)
+		crowded, next.mustSend = book.checkWaiting(len(lacking)), r.mustSend(book)
 		for ids := book.keyIDs(wantFolder, ""); len(ids) > 0; ids = book.keyIDs(wantFolder, ids[len(ids)-1].String()) {
 			wanted = append(wanted, ids...)
 		}

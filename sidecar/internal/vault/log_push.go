@@ -68,6 +68,11 @@ func (l *log) share(ctx context.Context, s *uplink.Session, id keyring.KeyID, re
 	})
 }
 
+// mustSend reports whether a push would now bring this machine's own changes to the broker.
+func (l *log) mustSend(book *ledger) bool {
+	return !l.refused && book.empty(resendFolder) && !book.empty(outboxFolder)
+}
+
 func (l *log) nextBatch(book *ledger) keyring.LogPush {
 	batch, size := keyring.LogPush{Scope: l.scope, Generation: book.Generation, Mark: book.Mark}, 0
 	introduced := map[string]bool{l.holdings.self.ID: true}
@@ -111,7 +116,9 @@ func (l *log) settle(batch keyring.LogPush, pushed keyring.LogPushed) error {
 				progress = true
 			}
 		}
-		book.Mark = pushed.Head
+		if pushed.Head.Count > 0 {
+			book.Mark = pushed.Head
+		}
 		return nil
 	})
 	switch {

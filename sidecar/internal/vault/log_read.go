@@ -70,6 +70,7 @@ func (v *Vault) Read(ctx context.Context, app server.App, name string, query loc
 				after = 0
 			}
 			page = book.page(after, query.Doc, query.Limit)
+			page.Waiting, page.Behind = book.Waiting, l.behind(book)
 			return nil
 		})
 		return err != nil || len(page.Changes) > 0
@@ -83,7 +84,7 @@ func (l *ledger) page(after uint64, doc string, limit int) localapi.ChangeList {
 	if doc != "" {
 		folder = l.key(docFolder, docName(doc, ""))
 	}
-	page, size := localapi.ChangeList{Changes: []localapi.Change{}, Waiting: l.Waiting, Behind: l.Behind}, 0
+	page, size := localapi.ChangeList{Changes: []localapi.Change{}}, 0
 	names := make(map[string]string)
 	for _, number := range l.Keys(folder, numberName(after), limit) {
 		change := l.describe(l.load(l.slotAt(number)), names)

@@ -39,7 +39,9 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	if errors.Is(pulled, errMore) && own.Unsent == 0 {
 		return errMore // the rest of the list may spare sending what the broker has
 	}
-	switch pushed := l.push(ctx, s, own, latest.Readers); {
+	pushed := l.push(ctx, s, own, latest.Readers)
+	l.refused = pushed != nil && !errors.Is(pushed, errMore)
+	switch {
 	case errors.Is(pulled, errMore) || errors.Is(pushed, errMore):
 		return errMore
 	case cmp.Or(pushed, pulled) != nil:

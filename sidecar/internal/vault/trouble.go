@@ -23,6 +23,17 @@ func (l *log) trouble() *localapi.Error {
 	return nil
 }
 
+// behind goes by the last stored batch, unless none has come or the sync is stuck. Going by every list would count each
+// new change for a moment, this machine's own too.
+func (l *log) behind(book *ledger) uint64 {
+	_, _, fault := l.look()
+	known := l.broker.Load()
+	if fault == nil && book.LastSlot > 0 || known == nil || known.Unreadable != nil || known.Diverged || known.Generation != book.Generation {
+		return book.Behind
+	}
+	return known.Head.Count - min(book.Listed, known.Head.Count)
+}
+
 // Trouble says why changes of this machine stay unsent, or returns "".
 func (v *Vault) Trouble() string {
 	logs, _ := v.List(server.App{Privileged: true}) // a fault of the file shows elsewhere

@@ -94,8 +94,8 @@ func (c *cli) keepUnsent(ctx context.Context, name string, force bool) error {
 		if l.Unsent > 0 && (name == "" || name == l.Name) {
 			refusal := protocol.Errorf(protocol.Conflict, "the log %s has unsent changes (%d), which this would delete", l.Name, l.Unsent)
 			if l.Waiting > 0 {
-				return refusal.WithHint("qmesh log read %s --json saves only those that are not waiting (%d are); to lose the others, add --force",
-					l.Name, l.Waiting)
+				return refusal.WithHint("qmesh log read %s --json saves them, except any that are waiting (up to %d); then add --force",
+					l.Name, min(l.Waiting, l.Unsent))
 			}
 			return refusal.WithHint("save them with: qmesh log read %s --json; then add --force", l.Name)
 		}
@@ -186,7 +186,7 @@ func (c *cli) logRead() *cobra.Command {
 // explainEnd says why a reading is empty, or may have ended early.
 func (c *cli) explainEnd(last localapi.ChangeList, empty bool) {
 	if last.Behind > 0 {
-		c.say("warning: this machine has not fetched all of the log so far (%d to go)", last.Behind)
+		c.say("warning: this machine has not synced all of the log so far (%d to go)", last.Behind)
 	}
 	if last.Waiting > 0 {
 		c.say("warning: some changes (%d) are left out, since they wait for their key or for a change that they build on", last.Waiting)
