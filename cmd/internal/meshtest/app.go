@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strconv"
+	"syscall"
 	"testing"
 )
 
@@ -35,6 +36,9 @@ func Echo(w http.ResponseWriter, r *http.Request) {
 // sixteen million on the loopback interface, and its port is below those that the kernel hands out.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
+	// A program that another test started now would inherit the probe, and keep the address taken until its exec.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	for range 100 {
 		address := fmt.Sprintf("127.%d.%d.%d:%d", 1+rand.N(254), rand.N(256), 1+rand.N(254), 10000+rand.N(20000))
 		if listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", address); err == nil {
