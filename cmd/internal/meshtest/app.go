@@ -36,18 +36,25 @@ func Echo(w http.ResponseWriter, r *http.Request) {
 // sixteen million on the loopback interface, and its port is below those that the kernel hands out.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
-	// A program that another test started now would inherit the probe, and keep the address taken until its exec.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
 	for range 100 {
-		address := fmt.Sprintf("127.%d.%d.%d:%d", 1+rand.N(254), rand.N(256), 1+rand.N(254), 10000+rand.N(20000))
-		if listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", address); err == nil {
-			Must(t, listener.Close())
-			return address
+		host, port := [4]byte{127, byte(1 + rand.N(254)), byte(rand.N(256)), byte(1 + rand.N(254))}, 10000+rand.N(20000)
+		if canBind(t, &syscall.SockaddrInet4{Addr: host, Port: port}) {
+			return fmt.Sprintf("%v:%d", net.IP(host[:]), port)
 		}
 	}
 	t.Fatal("found no free address")
 	return ""
+}
+
+// canBind never listens. A program that another test starts meanwhile holds a copy of the socket until its exec, and
+// a listening one would keep the address taken for that long.
+func canBind(t testing.TB, address syscall.Sockaddr) bool {
+	t.Helper()
+	socket, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	Must(t, err)
+	defer func() { Must(t, syscall.Close(socket)) }()
+	Must(t, syscall.SetsockoptInt(socket, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1))
+	return syscall.Bind(socket, address) == nil
 }
 
 // Scrape returns the metrics that a daemon serves at an address.
