@@ -1,7 +1,7 @@
 version: "2"
 run:
   allow-parallel-runners: true
-  build-tags: [system, long]
+  build-tags: [system, long, manpage]
 linters:
   default: standard
   enable:

@@ -18,7 +18,7 @@ inSource() { (cd "$source" && CGO_ENABLED=0 "$@"); }
 stageShared() {
   cp -r "$source"/packaging/{systemd,man} "$source/packaging/prometheus/alerts.yaml" "$source/packaging/lint/lintian" .
   mkdir completions scripts
-  inSource go build -trimpath -buildvcs=false -o "$stage/tools/" ./cmd/qmesh ./cmd/qmesh/internal/manpage
+  inSource go build -trimpath -buildvcs=false -tags manpage -o "$stage/tools/" ./cmd/qmesh ./cmd/qmesh/internal/manpage
   tools/manpage >man/qmesh.1
   gzip -9n man/*
   for shell in bash zsh fish; do tools/qmesh completion "$shell" >"completions/$shell"; done

@@ -1,4 +1,7 @@
-// Manpage prints qmesh(1) from the CLI's own help, so that the two cannot differ.
+//go:build manpage
+
+// Manpage prints qmesh(1) from the CLI's own help, so that the two cannot differ. Its build tag keeps it out of
+// "go install ./cmd/...".
 package main
 
 import (
