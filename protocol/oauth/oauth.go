@@ -51,6 +51,7 @@ const (
 	InvalidClient    Code = "invalid_client"
 	InvalidScope     Code = "invalid_scope"
 	UnsupportedGrant Code = "unsupported_grant_type"
+	UnsupportedToken Code = "unsupported_token_type"
 	Unavailable      Code = "temporarily_unavailable"
 )
 

@@ -49,10 +49,10 @@ func (s *Service) Bearer(ctx context.Context, v Visitor, token string) (Principa
 	return who, s.conceal(err, v, "access token", ErrRefused)
 }
 
-func (s *Service) bearer(ctx context.Context, text string) (Principal, error) {
-	var claims accessClaims
+// parse checks a JWT's signature and times, and not whether what it names still stands.
+func (s *Service) parse(ctx context.Context, text string) (claims accessClaims, err error) {
 	var noKey error
-	_, err := jwt.ParseWithClaims(text, &claims, func(token *jwt.Token) (any, error) {
+	_, err = jwt.ParseWithClaims(text, &claims, func(token *jwt.Token) (any, error) {
 		id, _ := token.Header["kid"].(string)
 		key, _, err := s.verifier(ctx, id)
 		noKey = err
@@ -61,12 +61,21 @@ func (s *Service) bearer(ctx context.Context, text string) (Principal, error) {
 		jwt.WithIssuer(s.Pin), jwt.WithStrictDecoding())
 	switch {
 	case noKey != nil:
-		return Principal{}, noKey
+		return claims, noKey
 	case errors.Is(err, jwt.ErrTokenExpired):
-		return Principal{}, refusal("it has expired")
+		return claims, refusal("it has expired")
 	case err != nil:
-		return Principal{}, refusal("it is malformed, or its algorithm or signature is wrong")
-	case claims.Login == "":
+		return claims, refusal("it is malformed, or its algorithm or signature is wrong")
+	}
+	return claims, nil
+}
+
+func (s *Service) bearer(ctx context.Context, text string) (Principal, error) {
+	claims, err := s.parse(ctx, text)
+	if err != nil {
+		return Principal{}, err
+	}
+	if claims.Login == "" {
 		return s.keyPrincipal(ctx, claims.Subject, claims.KeyEpoch)
 	}
 	held, _, err := store.Load[session](ctx, s.Store, sessionPrefix+claims.Login)

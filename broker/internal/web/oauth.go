@@ -2,18 +2,21 @@ package web
 
 import (
 	"cmp"
-	"errors"
 	"net/http"
 	"strconv"
 
 	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/localapi/server"
-	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/oauth"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
-const maxForm = 16 << 10
+// grantNeeds has the parameters that each grant type requires.
+var grantNeeds = map[string][]string{
+	oauth.GrantDevice:  {"device_code"},
+	oauth.GrantRefresh: {"refresh_token"},
+	oauth.GrantAPIKey:  {"public_key", "challenge", "signature"},
+}
 
 // metadata is that of RFC 8414.
 func (s *Server) metadata(w http.ResponseWriter, req *http.Request) {
@@ -32,39 +35,6 @@ func (s *Server) metadata(w http.ResponseWriter, req *http.Request) {
 		own, own + oauth.PathDevice, own + oauth.PathToken, own + oauth.PathRevoke, []string{oauth.GrantDevice, oauth.GrantRefresh, oauth.GrantAPIKey},
 		[]string{}, []string{oauth.ScopeOperator, oauth.ScopeMachine}, none, none,
 	})
-}
-
-// endpoint reads a form from the one client, and answers in the manner of RFC 6749.
-func endpoint[T any](s *Server, answer func(*http.Request, signin.Visitor) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, req *http.Request) {
-		req.Body = http.MaxBytesReader(w, req.Body, maxForm)
-		var result T
-		var err error
-		switch client, _, _ := req.BasicAuth(); {
-		case req.ParseForm() != nil:
-			err = oauth.InvalidRequest.With("the body must be a form of at most " + protocol.Size(maxForm).String())
-		case cmp.Or(client, req.PostForm.Get("client_id")) != oauth.ClientID:
-			err = oauth.InvalidClient.With("the client_id is " + oauth.ClientID)
-		default:
-			result, err = answer(req, s.Visitor(req))
-		}
-		if err == nil {
-			server.WriteJSON(w, http.StatusOK, result)
-			return
-		}
-		status := http.StatusBadRequest
-		refusal, ok := errors.AsType[*oauth.Error](err)
-		if !ok {
-			failure := Public(err, s.Logger)
-			refusal, status = oauth.Unavailable.With(failure.Message), failure.Code.Status()
-			if status == http.StatusBadRequest {
-				refusal.Code = oauth.InvalidRequest
-			} else {
-				w.Header().Set("Retry-After", "1")
-			}
-		}
-		server.WriteJSON(w, status, refusal)
-	}
 }
 
 func (s *Server) device(req *http.Request, v signin.Visitor) (device oauth.Device, err error) {
@@ -87,11 +57,18 @@ func (s *Server) device(req *http.Request, v signin.Visitor) (device oauth.Devic
 }
 
 func (s *Server) token(req *http.Request, v signin.Visitor) (oauth.Token, error) {
-	switch ctx, form := req.Context(), req.PostForm; form.Get("grant_type") {
+	ctx, form := req.Context(), req.PostForm
+	if err := require(form, append([]string{"grant_type"}, grantNeeds[form.Get("grant_type")]...)...); err != nil {
+		return oauth.Token{}, err
+	}
+	switch form.Get("grant_type") {
 	case oauth.GrantDevice:
 		_, _, inHeader := req.BasicAuth()
 		return s.SignIn.Poll(ctx, v, form.Get("device_code"), strconv.FormatBool(inHeader))
 	case oauth.GrantRefresh:
+		if cmp.Or(form.Get("scope"), oauth.ScopeOperator) != oauth.ScopeOperator {
+			return oauth.Token{}, oauth.InvalidScope.With("a login has the scope " + oauth.ScopeOperator + " alone")
+		}
 		return s.SignIn.Refresh(ctx, v, form.Get("refresh_token"))
 	case oauth.GrantAPIKey:
 		return s.SignIn.Prove(ctx, v, form.Get("public_key"), form.Get("challenge"), form.Get("signature"))
@@ -99,12 +76,11 @@ func (s *Server) token(req *http.Request, v signin.Visitor) (oauth.Token, error)
 	return oauth.Token{}, oauth.UnsupportedGrant.With("the metadata at " + oauth.PathMetadata + " lists the grant types")
 }
 
-// revoke takes a token that does not hold for one that is revoked already, as RFC 7009 asks.
 func (s *Server) revoke(req *http.Request, v signin.Visitor) (struct{}, error) {
-	if err := s.SignIn.Logout(req.Context(), v, req.PostForm.Get("token")); !errors.Is(err, oauth.InvalidGrant) {
+	if err := require(req.PostForm, "token"); err != nil {
 		return struct{}{}, err
 	}
-	return struct{}{}, nil
+	return struct{}{}, s.SignIn.RevokeToken(req.Context(), v, req.PostForm.Get("token"))
 }
 
 func (s *Server) challenge(req *http.Request, v signin.Visitor) (oauth.Challenge, error) {

@@ -67,11 +67,11 @@ func New(config Config) *Server {
 func (s *Server) Run(ctx context.Context) error {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+oauth.PathMetadata, s.metadata)
-	mux.Handle("POST "+oauth.PathDevice, endpoint(s, s.device))
-	mux.Handle("POST "+oauth.PathToken, endpoint(s, s.token))
-	mux.Handle("POST "+oauth.PathRevoke, endpoint(s, s.revoke))
-	mux.Handle("POST "+oauth.PathChallenge, endpoint(s, s.challenge))
-	mux.Handle("POST "+oauth.PathRegister, endpoint(s, s.register))
+	mux.Handle(oauth.PathDevice, endpoint(s, s.device))
+	mux.Handle(oauth.PathToken, endpoint(s, s.token))
+	mux.Handle(oauth.PathRevoke, endpoint(s, s.revoke))
+	mux.Handle(oauth.PathChallenge, endpoint(s, s.challenge))
+	mux.Handle(oauth.PathRegister, endpoint(s, s.register))
 	mux.HandleFunc("GET /v1/health", s.health)
 	mux.HandleFunc("/v1/", s.administer)
 	mux.Handle("/", s.Console)
@@ -103,7 +103,11 @@ func (s *Server) health(w http.ResponseWriter, _ *http.Request) {
 func (s *Server) administer(w http.ResponseWriter, req *http.Request) {
 	who, err := s.authenticate(req)
 	if errors.Is(err, protocol.Unauthenticated) {
-		w.Header().Set("WWW-Authenticate", `Bearer realm="qmesh"`)
+		challenge := `Bearer realm="qmesh"`
+		if _, shown := bearerToken(req); shown { // RFC 6750, section 3.1
+			challenge += `, error="invalid_token"`
+		}
+		w.Header().Set("WWW-Authenticate", challenge)
 	}
 	if err != nil {
 		server.WriteError(w, Public(err, s.Logger))
@@ -112,10 +116,15 @@ func (s *Server) administer(w http.ResponseWriter, req *http.Request) {
 	}
 }
 
+func bearerToken(req *http.Request) (token string, shown bool) {
+	scheme, token, _ := strings.Cut(req.Header.Get("Authorization"), " ")
+	return strings.TrimSpace(token), strings.EqualFold(scheme, "Bearer")
+}
+
 // authenticate takes a JWT, or else a session's cookie, with which a change also needs the CSRF token.
 func (s *Server) authenticate(req *http.Request) (signin.Principal, error) {
-	if scheme, token, _ := strings.Cut(req.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
-		return s.SignIn.Bearer(req.Context(), s.Visitor(req), strings.TrimSpace(token))
+	if token, shown := bearerToken(req); shown {
+		return s.SignIn.Bearer(req.Context(), s.Visitor(req), token)
 	}
 	cookie, shown := Cookie(req, SessionCookie)
 	if !shown {

@@ -112,9 +112,9 @@ func TestTheEndpointsNameWhatIsWrong(t *testing.T) {
 		want       oauth.Code
 	}{
 		{oauth.PathToken, poll + device.DeviceCode, oauth.Pending},
-		{oauth.PathToken, poll, oauth.InvalidGrant},
+		{oauth.PathToken, poll + "unknown", oauth.InvalidGrant},
 		{oauth.PathToken, "client_id=qmesh-cli&grant_type=password", oauth.UnsupportedGrant},
-		{oauth.PathToken, "client_id=qmesh-cli&grant_type=refresh_token", oauth.InvalidGrant},
+		{oauth.PathToken, "client_id=qmesh-cli&grant_type=refresh_token&refresh_token=unknown", oauth.InvalidGrant},
 		{oauth.PathRegister, "client_id=qmesh-cli", oauth.InvalidGrant},
 		{oauth.PathChallenge, "client_id=qmesh-cli&public_key=short", oauth.InvalidRequest},
 		{oauth.PathDevice, "client_id=another", oauth.InvalidClient},
