@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	defaultTokenAge = 300 * time.Second
-	maxTokenAge     = 600 * time.Second
-	maxProviders    = 16
+	// maxTokenAge is also the default, since Entra ID dates its tokens five minutes back. The nonce shows that one is fresh.
+	maxTokenAge  = 600 * time.Second
+	maxProviders = 16
 )
 
 // Provider is an OpenID provider through which operators sign in.
@@ -47,7 +47,7 @@ func (p Provider) parse(ownURL string) (parsed signin.Provider, err error) {
 	parsed = signin.Provider{
 		Issuer: p.Issuer, ClientID: p.ClientID, ClientSecret: p.ClientSecret, RedirectURL: cmp.Or(p.RedirectURL, ownURL+web.CallbackPath),
 		Scopes: strings.Fields(cmp.Or(strings.Join(p.Scopes, " "), "openid profile email")), GroupsClaim: cmp.Or(p.GroupsClaim, "groups"),
-		MaxTokenAge: cmp.Or(time.Duration(p.MaxTokenAge), defaultTokenAge), Roles: make(map[string][]string),
+		MaxTokenAge: cmp.Or(time.Duration(p.MaxTokenAge), maxTokenAge), Roles: make(map[string][]string),
 	}
 	issuer, err := parseHTTPS(p.Issuer)
 	if err != nil {

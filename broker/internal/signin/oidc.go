@@ -3,6 +3,7 @@ package signin
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -21,7 +22,7 @@ const (
 	maxClaim   = 200
 )
 
-// errNotSignedIn is the one answer to a return from a provider that does not hold.
+// errNotSignedIn answers a return from a provider that does not hold, unless only the groups are at fault.
 var errNotSignedIn = protocol.Errorf(protocol.Unauthenticated, "the sign-in did not go through").
 	WithHint("try again; if it lasts, you may have no role here, and an admin finds the reason in the audit log")
 
@@ -81,6 +82,9 @@ func (s *Service) FinishSignIn(ctx context.Context, v Visitor, back Return) (coo
 	if err == nil {
 		u, err = s.identify(ctx, pre, back)
 	}
+	if refused, ok := errors.AsType[groupless](err); ok {
+		return cookies, "", s.conceal(err, v, actionSignIn, protocol.Errorf(protocol.Unauthenticated, "%s", refused.verdict).WithHint("%s", refused.lack))
+	}
 	if err != nil {
 		return cookies, "", s.conceal(err, v, actionSignIn, errNotSignedIn)
 	}
@@ -96,15 +100,19 @@ func (s *Service) identify(ctx context.Context, pre preLogin, back Return) (user
 	case back.Error != "":
 		return user{}, refusal(fmt.Sprintf("%s says %.60q", p.Name, back.Error))
 	}
-	shown, err := p.redeem(oidc.ClientContext(ctx, p.client), pre, back.Code)
+	shown, member, err := p.redeem(oidc.ClientContext(ctx, p.client), pre, back.Code)
 	if err != nil {
 		return user{}, err
+	}
+	who := fmt.Sprintf("%.60s from %s", s.principal(shown).Name, p.Name)
+	if member.withheld {
+		return user{}, groupless{refusal(who + " has groups that did not come"), member.lack}
 	}
 	// The groups are stored also when they give no role, since that takes the roles of open sessions too.
 	u, err := change(ctx, s, userPrefix+shown.ID, func(e *edit[user]) error {
 		u := &e.record
 		u.ID, u.Issuer, u.Epoch = shown.ID, p.Issuer, cmp.Or(u.Epoch, newEpoch())
-		u.Name, u.Email, u.Groups = shown.Name, shown.Email, shown.Groups
+		u.Name, u.Email, u.Groups = shown.Name, shown.Email, member.groups
 		if len(s.roles(*u)) > 0 {
 			u.SignedInAt = time.Now()
 		} else if !e.exists {
@@ -112,8 +120,24 @@ func (s *Service) identify(ctx context.Context, pre preLogin, back Return) (user
 		}
 		return nil
 	})
-	if err == nil && len(s.roles(u)) == 0 {
-		err = refusal(fmt.Sprintf("%s from %s is revoked, or has no group that gives a role", s.principal(u).Name, p.Name))
+	switch {
+	case err != nil || len(s.roles(u)) > 0:
+		return u, err
+	case u.Revoked:
+		return u, refusal(who + " is revoked; to let them back in, run: qmesh admin user roles " + u.ID + " --from-groups")
+	case member.groups == nil:
+		return u, groupless{refusal(who + " has no group that gives a role"), member.lack}
 	}
-	return u, err
+	return u, refusal("an admin has taken all roles from " + who)
 }
+
+// groupless refuses someone whom the provider vouches for. The lack is about their own claims, so they may hear it, as
+// whoever sets up a provider must.
+type groupless struct {
+	verdict refusal
+	lack    string
+}
+
+func (g groupless) Error() string { return string(g.verdict) + ": " + g.lack }
+
+func (g groupless) Unwrap() error { return refusal(g.Error()) }

@@ -104,6 +104,10 @@ func (p *provider) discover(ctx context.Context) (*oidc.Provider, *oauth2.Config
 		}
 		return p.found, err
 	})
+	if mismatch, ok := errors.AsType[*oidc.IssuerMismatchError](err); ok {
+		return nil, nil, protocol.Errorf(protocol.InvalidState, "%s calls itself %.200q, and the config has %q", p.Name, mismatch.Discovered, p.Issuer).
+			WithHint("spell issuer exactly as the provider does; for Entra ID, with the tenant's ID")
+	}
 	if err != nil {
 		return nil, nil, protocol.Errorf(protocol.BrokerUnreachable, "cannot reach %s: %.200s", p.Name, err.Error()).
 			WithHint("try again, or sign in with a break-glass account")

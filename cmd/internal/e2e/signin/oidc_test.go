@@ -39,7 +39,7 @@ func TestABadAnswerOfAProviderSignsNobodyIn(t *testing.T) {
 		reason string
 		tune   func(*answer)
 	}{
-		{"not issued just now", func(a *answer) { a.IssuedAt = in(-301 * time.Second) }},
+		{"not issued just now", func(a *answer) { a.IssuedAt = in(-601 * time.Second) }},
 		{"not issued just now", func(a *answer) { a.IssuedAt = in(time.Hour) }},
 		{"not issued just now", func(a *answer) { a.IssuedAt = nil }},
 		{"is expired", func(a *answer) { a.ExpiresAt = in(-time.Second) }},

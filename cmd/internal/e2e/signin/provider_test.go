@@ -5,6 +5,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/rand"
 	"encoding/base64"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -35,6 +36,16 @@ type idClaims struct {
 	Party  string   `json:"azp,omitempty"`
 	Email  string   `json:"email,omitempty"`
 	Groups []string `json:"groups,omitzero"`
+	more   string   // further members of the object, as JSON
+}
+
+func (c idClaims) MarshalJSON() ([]byte, error) {
+	type plain idClaims
+	text, err := json.Marshal(plain(c))
+	if err == nil && c.more != "" {
+		text = fmt.Appendf(text[:len(text)-1], ",%s}", c.more)
+	}
+	return text, err
 }
 
 // answer is what a provider says for one code.
@@ -42,6 +53,7 @@ type answer struct {
 	idClaims
 	userinfo  idClaims
 	forge     func(*jwt.Token) (string, error) // in place of signing
+	access    string                           // the claims of the access token, if that is a JWT
 	refuse    bool
 	challenge string
 }
@@ -57,7 +69,7 @@ type provider struct {
 	key         *ecdsa.PrivateKey
 	keyID       string
 	keysFetched int
-	answers     map[string]answer // by code, which is also the access token
+	answers     map[string]answer // by code, and by access token
 }
 
 func writeFile(t testing.TB, path string, text []byte) string {
@@ -131,6 +143,10 @@ func (p *provider) redeem(w http.ResponseWriter, req *http.Request) {
 	}
 	if err != nil {
 		p.t.Error(err)
+	}
+	if a.access != "" {
+		code = "e30." + base64.RawURLEncoding.EncodeToString([]byte(a.access)) + "." + code
+		p.answers[code] = a
 	}
 	_, _ = fmt.Fprintf(w, `{"access_token":%q,"token_type":"Bearer","id_token":%q}`, code, signed)
 }
