@@ -31,7 +31,7 @@ func (c *Conn) pong() {
 	if c.crowd != nil {
 		spread = time.Duration(c.crowd.links.Load()) * returnCost / time.Duration(runtime.NumCPU())
 	}
-	c.Signal(uint64(spread.Milliseconds()), protocol.SignalPong)
+	c.beat(uint64(spread.Milliseconds()), protocol.SignalPong, 0)
 }
 
 func (c *Conn) notePong(milliseconds uint64) {

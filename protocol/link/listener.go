@@ -29,7 +29,7 @@ type Listener struct {
 	// ResetKey must outlive restarts, so that a new process can reset the connections of the old one.
 	ResetKey  [32]byte
 	Keepalive time.Duration
-	// Refused is told of each handshake that a limit turned away.
+	// Refused is told of each handshake that a limit turned away, or that a proxy on the way has spoilt.
 	Refused func(remote net.Addr, err error)
 
 	handshakes handshakes
@@ -112,6 +112,9 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 		tasks.Go(func() {
 			secured := tls.Server(newBatchingConn(socket), l.TLS)
 			roundTrip, err := shakeHands(ctx, secured)
+			if err != nil {
+				l.turnAway(socket, err)
+			}
 			finish()
 			switch {
 			case err != nil:

@@ -10,8 +10,11 @@ import (
 )
 
 const (
-	// heartbeatPadding makes a heartbeat large enough to draw a stateless reset from a restarted broker.
+	// heartbeatPadding makes a heartbeat over QUIC large enough to draw a stateless reset from a restarted broker.
 	heartbeatPadding = 48
+	// suspectLosses is how many packets lost between two heartbeats cast doubt on the path. A stalled body loses more, and
+	// an idle link on a lossy path fewer.
+	suspectLosses = 4
 
 	// A link is checked twice in each interval, and is dead after this many checks in silence: two to two and a half
 	// intervals. With the defaults that comes before a call's timeout, so the caller learns the real cause.
@@ -23,6 +26,7 @@ const (
 // pulse notices a peer that has gone silent.
 type pulse struct {
 	heard atomic.Bool
+	lost  atomic.Uint64 // packets, as of this side's last heartbeat
 
 	mu      sync.Mutex
 	timer   *time.Timer
@@ -67,7 +71,20 @@ func (c *Conn) Answers(patience time.Duration) bool {
 }
 
 func (c *Conn) ping() {
-	_ = c.Send(&protocol.Message{Action: protocol.ActionAck, Signal: protocol.SignalPing, Payload: make([]byte, heartbeatPadding)})
+	padding := 0
+	if c.transport == QUIC {
+		padding = heartbeatPadding
+	}
+	c.beat(0, protocol.SignalPing, padding)
+}
+
+// beat sends a ping or a pong. After losses it fills a packet, so that a path which passes only small packets silences
+// the link, and does not leave it looking sound while every large call fails.
+func (c *Conn) beat(id uint64, signal protocol.Signal, padding int) {
+	if lost := c.carrier.lostPackets(); lost >= c.pulse.lost.Swap(lost)+suspectLosses {
+		padding = packetSize
+	}
+	_ = c.Send(&protocol.Message{ID: id, Action: protocol.ActionAck, Signal: signal, Payload: make([]byte, padding)})
 }
 
 func (c *Conn) monitor(interval time.Duration, ping bool) {

@@ -17,8 +17,9 @@ const (
 	// HandshakeTimeout bounds the silence during a handshake.
 	HandshakeTimeout = 5 * time.Second
 
-	// initialPacketSize fits a tunnel of 1280 bytes, which quic-go's default does not.
-	initialPacketSize = 1200
+	// packetSize is the least that QUIC asks of a path, and fits a tunnel of 1280 bytes. Packets never grow past it:
+	// quic-go finds a path's MTU once, and when that falls it sends the same large packets for good.
+	packetSize = 1200
 
 	// A stream's window starts small and grows only while its reader keeps up.
 	initialStreamWindow = 256 << 10
@@ -31,7 +32,8 @@ func quicConfig(keepalive time.Duration) *quic.Config {
 	return &quic.Config{
 		HandshakeIdleTimeout:           HandshakeTimeout,
 		MaxIdleTimeout:                 max(3*keepalive, HandshakeTimeout),
-		InitialPacketSize:              initialPacketSize,
+		InitialPacketSize:              packetSize,
+		DisablePathMTUDiscovery:        true,
 		InitialStreamReceiveWindow:     initialStreamWindow,
 		MaxStreamReceiveWindow:         maxStreamWindow,
 		InitialConnectionReceiveWindow: connectionWindow,
@@ -107,6 +109,7 @@ func (q *quicCarrier) close(reason *CloseError) {
 	}
 }
 
+func (q *quicCarrier) lostPackets() uint64           { return q.conn.ConnectionStats().PacketsLost }
 func (q *quicCarrier) tlsState() tls.ConnectionState { return q.conn.ConnectionState().TLS }
 func (q *quicCarrier) localAddr() net.Addr           { return q.conn.LocalAddr() }
 func (q *quicCarrier) remoteAddr() net.Addr          { return q.conn.RemoteAddr() }

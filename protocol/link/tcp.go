@@ -34,6 +34,7 @@ func DialTCP(ctx context.Context, socket net.Conn, config *tls.Config) (*Conn, e
 	secured := tls.Client(newBatchingConn(socket), config)
 	roundTrip, err := shakeHands(ctx, secured)
 	if err != nil {
+		_ = socket.Close()
 		return nil, err
 	}
 	return startTCP(secured, true, roundTrip)
@@ -45,12 +46,6 @@ func shakeHands(ctx context.Context, conn *tls.Conn) (time.Duration, error) {
 	defer cancel()
 	began := time.Now()
 	err := conn.HandshakeContext(ctx)
-	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil && string(plain.RecordHeader[:]) == "GET /" {
-		_, _ = io.WriteString(plain.Conn, "HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks HTTPS: start the address with https://\n")
-	}
-	if err != nil {
-		_ = conn.NetConn().Close()
-	}
 	return time.Since(began), err
 }
 
@@ -167,6 +162,7 @@ func (t *tcpCarrier) close(*CloseError) {
 	t.endings.Wait()
 }
 
+func (t *tcpCarrier) lostPackets() uint64           { return 0 }
 func (t *tcpCarrier) tlsState() tls.ConnectionState { return t.conn.ConnectionState() }
 func (t *tcpCarrier) localAddr() net.Addr           { return t.conn.LocalAddr() }
 func (t *tcpCarrier) remoteAddr() net.Addr          { return t.conn.RemoteAddr() }

@@ -34,6 +34,8 @@ type carrier interface {
 	// close ends every stream at once, and tells the peer the reason if the transport has a place for one.
 	close(reason *CloseError)
 
+	// lostPackets counts those of this side's, if the transport tells.
+	lostPackets() uint64
 	tlsState() tls.ConnectionState
 	localAddr() net.Addr
 	remoteAddr() net.Addr

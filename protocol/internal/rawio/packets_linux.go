@@ -2,9 +2,11 @@ package rawio
 
 import (
 	"encoding/binary"
+	"errors"
 	"net"
 	"os"
 	"runtime"
+	"sync/atomic"
 	"syscall"
 	"unsafe"
 
@@ -25,6 +27,8 @@ type Packets struct {
 	*net.UDPConn
 	raw  syscall.RawConn
 	ipv6 bool
+	// proven is set by the first packet that arrives. Until then a send that fails says why a dial cannot work.
+	proven atomic.Bool
 
 	// For the one reader.
 	try     func(fd uintptr) bool
@@ -80,9 +84,11 @@ func (p *Packets) ReadBatch(messages []ipv4.Message, _ int) (int, error) {
 			return 0, &net.OpError{Op: "read", Net: "udp", Source: p.LocalAddr(), Err: os.NewSyscallError("recvmsg", p.errno)}
 		}
 	}
-	if p.heard != nil {
-		p.heard()
-		p.heard = nil
+	if !p.proven.Load() {
+		p.proven.Store(true)
+		if p.heard != nil {
+			p.heard()
+		}
 	}
 	n := 0
 	for ; n < len(messages) && len(p.unread) > 0; n++ {
@@ -103,7 +109,7 @@ func (p *Packets) tryReceive(fd uintptr) bool {
 	p.errno = 0
 	switch errno {
 	case 0:
-		p.unread, p.size = room[:n], segmentSize(p.control[:p.header.Controllen], int(n))
+		p.unread, p.size = room[:n], readControl(p.control[:p.header.Controllen], int(n))
 		if p.from == nil || p.name != p.fromRaw {
 			p.from, p.fromRaw = decodeAddress(&p.name), p.name
 			p.sender = uint8(p.from.Port) ^ p.from.IP[len(p.from.IP)-1]
@@ -120,22 +126,45 @@ func (p *Packets) tryReceive(fd uintptr) bool {
 	return true
 }
 
-func segmentSize(control []byte, whole int) int {
+// readControl returns the size of the packets in a batch. It also blanks the interface that they came in by, to which
+// quic-go would pin its replies, though the route back may leave by another. The address that they came to stays.
+func readControl(control []byte, whole int) (size int) {
+	size = whole
 	for len(control) >= unix.SizeofCmsghdr {
 		header, data, rest, err := unix.ParseOneSocketControlMessage(control)
 		if err != nil {
 			break
 		}
 		control = rest
-		if header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(data) >= 4 {
-			return max(int(binary.NativeEndian.Uint32(data)), 1)
+		switch {
+		case header.Level == unix.IPPROTO_UDP && header.Type == unix.UDP_GRO && len(data) >= 4:
+			size = max(int(binary.NativeEndian.Uint32(data)), 1)
+		case header.Level == unix.IPPROTO_IP && header.Type == unix.IP_PKTINFO && len(data) >= unix.SizeofInet4Pktinfo:
+			unpin(data[:4], data[8:12])
+		case header.Level == unix.IPPROTO_IPV6 && header.Type == unix.IPV6_PKTINFO && len(data) >= unix.SizeofInet6Pktinfo:
+			unpin(data[16:20], data[:16])
 		}
 	}
-	return whole
+	return size
 }
 
-// WriteMsgUDP is safe for concurrent use.
+func unpin(interfaceIndex []byte, local net.IP) {
+	if !local.IsLinkLocalUnicast() { // which means nothing without its interface
+		clear(interfaceIndex)
+	}
+}
+
+// WriteMsgUDP is safe for concurrent use. quic-go ends a connection at the first send that fails, though a route or an
+// address may be back in a moment. So once the path has worked, what the kernel will not send counts as lost on the way.
 func (p *Packets) WriteMsgUDP(data, control []byte, to *net.UDPAddr) (n, controlSent int, err error) {
+	n, controlSent, err = p.send(data, control, to)
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno != unix.EIO && p.proven.Load() { // EIO ends offload
+		return len(data), len(control), nil
+	}
+	return n, controlSent, err
+}
+
+func (p *Packets) send(data, control []byte, to *net.UDPAddr) (n, controlSent int, err error) {
 	if len(data) == 0 || to.Zone != "" || !p.ipv6 && to.IP.To4() == nil {
 		return p.UDPConn.WriteMsgUDP(data, control, to)
 	}

@@ -104,9 +104,7 @@ func TestEnrolmentRenewalAndLargeBodiesCrossBadPaths(t *testing.T) {
 			renew(office.Socket)
 			renew(shop.Socket)
 			echoes(office.Socket, 256<<10)
-			if relay.Traffic().Dropped == 0 {
-				t.Fatal("the path dropped nothing")
-			}
+			meshtest.Equal(t, "the path dropped something", relay.Traffic().Dropped > 0, faults.Loss > 0) // no packet is too large
 		})
 	}
 }

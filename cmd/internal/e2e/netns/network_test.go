@@ -20,18 +20,18 @@ const (
 
 // namespace is a network of its own, which goes with the test.
 type namespace struct {
-	t    *testing.T
+	t    testing.TB
 	name string
 }
 
-func run(t *testing.T, argv ...string) {
+func run(t testing.TB, argv ...string) {
 	t.Helper()
 	if output, err := exec.CommandContext(context.WithoutCancel(t.Context()), argv[0], argv[1:]...).CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v: %s\nthese tests need root, iproute2 and nftables", strings.Join(argv, " "), err, output)
 	}
 }
 
-func newNamespace(t *testing.T) namespace {
+func newNamespace(t testing.TB) namespace {
 	t.Helper()
 	n := namespace{t, "qmesh-test-" + pki.NewID(6)}
 	run(t, "ip", "netns", "add", n.name)
@@ -48,13 +48,14 @@ func (n namespace) run(command string) {
 
 // network is a hub and a site with one wire between them, and no way out.
 type network struct {
-	t         *testing.T
+	t         testing.TB
 	hub, site namespace
+	hubConfig string // further lines of YAML
 }
 
-func newNetwork(t *testing.T) network {
+func newNetwork(t testing.TB) network {
 	t.Helper()
-	n := network{t, newNamespace(t), newNamespace(t)}
+	n := network{t: t, hub: newNamespace(t), site: newNamespace(t)}
 	n.hub.run("ip link add " + wire + " type veth peer name " + wire + " netns " + n.site.name)
 	n.hub.run("ip address add " + hubIP + "/24 dev " + wire)
 	n.site.run("ip address add " + siteIP + "/24 dev " + wire)
@@ -82,7 +83,7 @@ func (n network) mend() { n.onBothSides("nft flush chain inet faults input") }
 
 // startBroker runs a broker at the hub.
 func (n network) startBroker() *meshtest.Process {
-	broker := meshtest.NewBroker(n.t, "")
+	broker := meshtest.NewBroker(n.t, n.hubConfig)
 	broker.Address, broker.Wrapper = hubIP+":4433", n.hub.wrapper()
 	broker.Env = []string{"QMESH_BROKER_LISTEN=" + broker.Address, "QMESH_BROKER_HOSTNAME=" + broker.Address}
 	return broker.Start()

@@ -20,7 +20,7 @@ func TestMain(m *testing.M) { meshtest.Main(m) }
 
 // pair is two machines at the site, whose calls cross the wire twice.
 type pair struct {
-	t            *testing.T
+	t            testing.TB
 	office, shop *meshtest.Process
 }
 
