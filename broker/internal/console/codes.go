@@ -40,6 +40,9 @@ func decideApplicant(r *request) (string, error) {
 	}
 	admission := localapi.Admission{Roles: r.roles(), Replace: r.PostForm.Has("replace")}
 	applicant, err := ask[localapi.Applicant](r, http.MethodPost, route("/v1/admin/codes/{}/approve", r.code()), admission)
+	if !r.frame.Opens("machines") {
+		return web.EnrolPath + "?done=enrolled", err
+	}
 	return "/machines?done=enrolled&q=" + applicant.Name, err
 }
 

@@ -40,7 +40,7 @@ type action func(*request) (next string, err error)
 // New returns the console's handler.
 func New(config Config) http.Handler {
 	var (
-		overview  = page{"overview", "overview", "Overview", showOverview}
+		overview  = page{"overview", "overview", "Overview", showHome}
 		machines  = page{"machines", "machines", "Machines", showMachines}
 		machine   = page{"machine", "machines", "Machine", showMachine}
 		enrol     = page{"enrol", "enrol", "Enrol a machine", showApplicant}

@@ -52,6 +52,10 @@ func TestEveryPageShowsWhatItsOperatorMaySee(t *testing.T) {
 			case slices.Contains(sections, section):
 				meshtest.Contains(t, o.get(path, http.StatusOK), text)
 				continue
+			case path == "/":
+				meshtest.Contains(t, o.get(path, http.StatusOK), "<title>Audit log")
+				meshtest.Equal(t, "the first page shows "+text, strings.Contains(o.last, text), false)
+				continue
 			case slices.Contains([]string{"tokens", "data", "operators"}, section) || path == "/enrol": // each part speaks for itself
 				o.get(path, http.StatusOK)
 			default:
