@@ -83,11 +83,31 @@ func (r *Roles) CheckDefined(names []string) error {
 	if len(names) > protocol.MaxRoles {
 		return protocol.Errorf(protocol.TooLarge, "a machine has at most %d roles", protocol.MaxRoles)
 	}
+	undefined := slices.DeleteFunc(slices.Clone(names), func(name string) bool { _, ok := r.byName[name]; return ok })
+	if len(undefined) == 0 {
+		return nil
+	}
+	return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", undefined[0]).
+		WithHint("the broker's config defines roles; it has: %.400s%s", strings.Join(r.Names(), ", "), r.howToDefine(undefined))
+}
+
+// howToDefine shows the config for those of the names that a role may have.
+func (r *Roles) howToDefine(names []string) string {
+	const shown = 4
+	var entries []string
 	for _, name := range names {
-		if _, ok := r.byName[name]; !ok {
-			return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", name).
-				WithHint("the broker's config defines roles; it has: %.400s", strings.Join(r.Names(), ", "))
+		entry := fmt.Sprintf("{name: %s, submit: [TYPE], provide: [TYPE]}", name)
+		if protocol.CheckName("role", name) == nil && len(entries) < shown && !slices.Contains(entries, entry) {
+			entries = append(entries, entry)
 		}
 	}
-	return nil
+	const where = "/etc/qmesh/broker.yaml with the message types to send and to handle, and run systemctl reload qmesh-broker"
+	switch list := strings.Join(entries, ", "); {
+	case entries == nil:
+		return ""
+	case len(r.byName) == 1:
+		return ". Leave roles out, and machines may send each other anything. To allow only what roles do, add this to " + where + ": roles: [" + list + "]"
+	default:
+		return ". For more, add this under roles in " + where + ": " + list
+	}
 }
