@@ -29,7 +29,7 @@ func (r *Registry) Approve(ctx context.Context, actor Actor, reference string, a
 	if err := checkMessages(approval.Messages); err != nil {
 		return nil, err
 	}
-	return r.change(ctx, reference, true, func(tx *txn, m *Machine) error {
+	return r.change(ctx, actor, reference, true, func(tx *txn, m *Machine) error {
 		if m.Revoked {
 			return errRevokedForGood(m)
 		}
@@ -76,7 +76,7 @@ func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 
 // SetRoles replaces a machine's roles.
 func (r *Registry) SetRoles(ctx context.Context, actor Actor, reference string, roles []string) (*Machine, error) {
-	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+	return r.change(ctx, actor, reference, false, func(tx *txn, m *Machine) error {
 		if m.Revoked {
 			return errRevokedForGood(m)
 		}
@@ -95,7 +95,7 @@ func (r *Registry) SetRoles(ctx context.Context, actor Actor, reference string, 
 
 // Revoke shuts a machine out for good, and frees its name.
 func (r *Registry) Revoke(ctx context.Context, actor Actor, reference string) (*Machine, error) {
-	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+	return r.change(ctx, actor, reference, false, func(tx *txn, m *Machine) error {
 		*m = *revoked(m)
 		tx.audit(actor.Subject, protocol.MsgAdminRevoke, m, "revoked")
 		return nil
@@ -104,7 +104,7 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, reference string) (*
 
 // Remove revokes a machine and takes it off the list.
 func (r *Registry) Remove(ctx context.Context, actor Actor, reference string) (*Machine, error) {
-	return r.change(ctx, reference, false, func(tx *txn, m *Machine) error {
+	return r.change(ctx, actor, reference, false, func(tx *txn, m *Machine) error {
 		*m = Machine{ID: m.ID, Name: m.Name, KeyHash: m.KeyHash, Revoked: true, Removed: true}
 		tx.audit(actor.Subject, MsgRemove, m, "revoked and removed")
 		return nil
@@ -129,8 +129,9 @@ func (r *Registry) DefineRoles(ctx context.Context, definitions []policy.Role) e
 }
 
 // change lets edit work on a copy of the machine that reference means, and stores that.
-func (r *Registry) change(ctx context.Context, reference string, preferPending bool, edit func(*txn, *Machine) error) (*Machine, error) {
+func (r *Registry) change(ctx context.Context, actor Actor, reference string, preferPending bool, edit func(*txn, *Machine) error) (*Machine, error) {
 	var m *Machine
+	var shutsOut bool
 	err := r.update(ctx, func(tx *txn) error {
 		found, err := tx.find(reference, tx.now, preferPending)
 		if err != nil {
@@ -140,9 +141,14 @@ func (r *Registry) change(ctx context.Context, reference string, preferPending b
 		if err := edit(tx, m); err != nil {
 			return err
 		}
+		holder := tx.holder(m.Name, tx.now)
+		shutsOut = m.Revoked || holder != nil && holder.ID != m.ID // which an approval replaces
 		tx.putMachine(m)
 		return nil
 	})
+	if err == nil && shutsOut {
+		err = r.endMadeByRevoked(ctx, actor)
+	}
 	return m, err
 }
 

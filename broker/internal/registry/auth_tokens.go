@@ -4,13 +4,15 @@ import (
 	"context"
 	"time"
 
+	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
 // authToken is stored under the token's hash.
 type authToken struct {
-	ExpiresAt time.Time `cbor:"1,keyasint"`
+	ExpiresAt time.Time     `cbor:"1,keyasint"`
+	By        audit.Subject `cbor:"2,keyasint,omitzero"`
 }
 
 // CreateAuthToken returns a token that makes one machine an admin for a while.
@@ -25,7 +27,7 @@ func (r *Registry) CreateAuthToken(ctx context.Context, actor Actor) (token stri
 			return protocol.Errorf(protocol.Busy, "the limit of %d unused auth tokens is reached", protocol.MaxTokens)
 		}
 		expires = tx.now.Add(r.config.AuthTokenLifetime)
-		put(tx, authTokenPrefix+hash, authToken{ExpiresAt: expires})
+		put(tx, authTokenPrefix+hash, authToken{ExpiresAt: expires, By: actor.Subject})
 		tx.audit(actor.Subject, MsgCreateAuthToken, nil, "an auth token, good until %s", expires.UTC().Format(time.RFC3339))
 		return nil
 	})

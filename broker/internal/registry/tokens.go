@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
@@ -29,6 +30,8 @@ type Token struct {
 	Invite    *Admission `cbor:"6,keyasint,omitempty"`
 	UsedBy    string     `cbor:"7,keyasint,omitempty"`
 	ExpiresAt time.Time  `cbor:"8,keyasint,omitzero"`
+
+	By audit.Subject `cbor:"9,keyasint,omitzero"`
 }
 
 // Expired reports whether it is an invite that has ended.
@@ -72,7 +75,7 @@ func (tx *txn) addToken(actor Actor, token *Token) error {
 	if len(tx.tokens) >= protocol.MaxTokens {
 		return errTooManyTokens()
 	}
-	token.ID, token.CreatedAt = pki.NewID(tokenIDSize), tx.now
+	token.ID, token.CreatedAt, token.By = pki.NewID(tokenIDSize), tx.now, actor.Subject
 	put(tx, tokenPrefix+token.ID, token)
 	if token.Invite == nil {
 		tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s", token.ID)

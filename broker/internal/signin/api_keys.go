@@ -29,6 +29,7 @@ type apiKey struct {
 	Epoch     string    `cbor:"3,keyasint"` // so that adding a revoked key again revives no token
 	CreatedBy string    `cbor:"4,keyasint"`
 	CreatedAt time.Time `cbor:"5,keyasint"`
+	MakerID   string    `cbor:"6,keyasint,omitempty"`
 }
 
 func (k apiKey) describe(id string) localapi.APIKey {
@@ -85,14 +86,14 @@ func (s *Service) CreateAPIKey(ctx context.Context, actor registry.Actor, order 
 		case e.exists || slices.ContainsFunc(all, func(other localapi.APIKey) bool { return other.Name == order.Name }):
 			return protocol.Errorf(protocol.Conflict, "an API key has this name or this public key").WithHint("run: qmesh admin api-key list")
 		}
-		e.record = apiKey{order.Name, order.Roles, newEpoch(), actor.Subject.Name, time.Now()}
+		e.record = apiKey{order.Name, order.Roles, newEpoch(), actor.Subject.Name, time.Now(), actor.Subject.ID}
 		e.audit(actor.Subject, MsgCreateAPIKey, "%s, with the roles %q", order.Name, order.Roles)
 		return s.mayAssign(actor, nil, order.Roles)
 	})
 	return key.describe(id), err
 }
 
-// RevokeAPIKey takes an ID or a name.
+// RevokeAPIKey takes an ID or a name. The key's unused invites end with it.
 func (s *Service) RevokeAPIKey(ctx context.Context, actor registry.Actor, reference string) error {
 	all, err := s.APIKeys(ctx, "", 2*protocol.MaxTokens)
 	if err != nil {
@@ -108,6 +109,9 @@ func (s *Service) RevokeAPIKey(ctx context.Context, actor registry.Actor, refere
 			e.audit(actor.Subject, MsgRevokeAPIKey, "%s", key.Name)
 			return nil
 		})
+		if err == nil {
+			_, err = s.EndMadeBy(ctx, actor, key.ID)
+		}
 		if err != nil {
 			return err
 		}

@@ -176,11 +176,14 @@ func (s *Service) RevokeUser(ctx context.Context, actor registry.Actor, referenc
 
 // RemoveUser forgets an operator. One from a provider may sign in again with what its groups give, so that is a grant.
 func (s *Service) RemoveUser(ctx context.Context, actor registry.Actor, reference string) error {
-	_, err := s.changeUser(ctx, reference, func(e *edit[user]) error {
+	removed, err := s.changeUser(ctx, reference, func(e *edit[user]) error {
 		e.remove = true
 		e.audit(actor.Subject, MsgRemoveUser, "%s", s.principal(e.record).Name)
 		return s.mayGrant(actor, s.roles(e.record), s.roles(user{Issuer: e.record.Issuer, Groups: e.record.Groups}))
 	})
+	if err == nil {
+		_, err = s.EndMadeBy(ctx, actor, removed.ID)
+	}
 	return err
 }
 

@@ -1,0 +1,64 @@
+package registry
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/qmesh/qmesh/broker/internal/audit"
+)
+
+// Maker returns who made the token. It is empty for one from a release that did not note that, unless it is an invite.
+func (t *Token) Maker() audit.Subject {
+	if t.Invite != nil {
+		return t.Invite.By
+	}
+	return t.By
+}
+
+// Ended is what has gone with its maker.
+type Ended struct {
+	Invites    []*Token
+	AuthTokens int
+}
+
+// EndMadeBy deletes the unused invites and auth tokens of an operator or API key that is shut out. Each is an approval
+// that has yet to take effect, unlike a provisioning token, which lets nobody in.
+func (r *Registry) EndMadeBy(ctx context.Context, actor Actor, makerID string) (Ended, error) {
+	return r.endMadeBy(ctx, actor, func(_ *view, id string) bool { return id == makerID })
+}
+
+// endMadeByRevoked follows the revocation of a machine. That closes its link, over which the order may have come.
+func (r *Registry) endMadeByRevoked(ctx context.Context, actor Actor) error {
+	_, err := r.endMadeBy(ctx, actor, func(v *view, id string) bool { return v.machines[id] != nil && v.machines[id].Revoked })
+	return err
+}
+
+func (r *Registry) endMadeBy(ctx context.Context, actor Actor, isOut func(v *view, makerID string) bool) (all Ended, err error) {
+	for more := true; more; {
+		var ended Ended
+		err := r.update(context.WithoutCancel(ctx), func(tx *txn) error {
+			ended = Ended{}
+			for id, token := range tx.tokens {
+				if token.Invite != nil && token.UsedBy == "" && !token.Expired(tx.now) && isOut(tx.view, token.Invite.By.ID) && !tx.full() {
+					tx.delete(tokenPrefix + id)
+					tx.audit(actor.Subject, MsgRevokeToken, &Machine{Name: token.Invite.Name}, "invite %s ends with its maker, %s", id, token.Invite.By.Name)
+					ended.Invites = append(ended.Invites, token)
+				}
+			}
+			for hash, token := range tx.authTokens {
+				if tx.now.Before(token.ExpiresAt) && isOut(tx.view, token.By.ID) && !tx.full() {
+					tx.delete(authTokenPrefix + hash)
+					tx.audit(actor.Subject, MsgRevokeToken, nil, "an auth token ends with its maker, %s", token.By.Name)
+					ended.AuthTokens++
+				}
+			}
+			more = tx.full()
+			return nil
+		})
+		if err != nil {
+			return all, fmt.Errorf("the maker is shut out, but its unused invites may live on: %w", err)
+		}
+		all.Invites, all.AuthTokens = append(all.Invites, ended.Invites...), all.AuthTokens+ended.AuthTokens
+	}
+	return all, nil
+}
