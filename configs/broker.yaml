@@ -104,7 +104,7 @@
 #  bind_user_agent: false
 
 # OpenID providers. Register PUBLIC-URL/login/callback with each. An entry may also have client_secret_file, redirect_url,
-# scopes (openid, profile, email), groups_claim (groups), max_token_age (300s) and ca_file. For example:
+# scopes (openid, profile, email), groups_claim (groups), max_token_age (600s) and ca_file. For example:
 #
 #   web:
 #     oidc:
