@@ -17,6 +17,10 @@ const (
 	adminPrefix = "admin/"
 	// EveryAdminRight is the pattern that covers all admin messages.
 	EveryAdminRight = adminPrefix + "*"
+
+	// maxSuggested bounds the definitions in a hint.
+	maxSuggested = 4
+	reloadAdvice = "to /etc/qmesh/broker.yaml, and run systemctl reload qmesh-broker"
 )
 
 // Role names the message types that its machines may send and handle. A pattern may end in "*".
@@ -78,8 +82,26 @@ func covers(patterns []string, message string) bool {
 // Names returns those of all roles, in order.
 func (r *Roles) Names() []string { return slices.Sorted(maps.Keys(r.byName)) }
 
-// CheckDefined returns InvalidRequest unless every name is a role.
+// CheckDefined returns InvalidRequest unless every name is a role. Its hint has the config to add for a machine.
 func (r *Roles) CheckDefined(names []string) error {
+	advice := "For more, add this under roles, with the message types to send and to handle, " + reloadAdvice + ": %s"
+	if len(r.byName) == 1 {
+		advice = "Leave roles out, and machines may send each other anything. To allow only what roles do, add this, " +
+			"with the message types to send and to handle, " + reloadAdvice + ": roles: [%s]"
+	}
+	return r.checkDefined(names, "submit: [TYPE], provide: [TYPE]", advice)
+}
+
+// CheckDefinedForOperator is CheckDefined with a hint whose role has only admin rights, and so restricts no machine.
+func (r *Roles) CheckDefinedForOperator(names []string) error {
+	advice := "For more, add this under roles, with the admin rights to give, " + reloadAdvice + ": %s"
+	if len(r.byName) == 1 {
+		advice = "For fewer rights than admin has, add this, with those to give, " + reloadAdvice + ": roles: [%s]"
+	}
+	return r.checkDefined(names, "submit: ["+protocol.MsgAdminList+"]", advice)
+}
+
+func (r *Roles) checkDefined(names []string, patterns, advice string) error {
 	if len(names) > protocol.MaxRoles {
 		return protocol.Errorf(protocol.TooLarge, "a machine has at most %d roles", protocol.MaxRoles)
 	}
@@ -87,27 +109,16 @@ func (r *Roles) CheckDefined(names []string) error {
 	if len(undefined) == 0 {
 		return nil
 	}
-	return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", undefined[0]).
-		WithHint("the broker's config defines roles; it has: %.400s%s", strings.Join(r.Names(), ", "), r.howToDefine(undefined))
-}
-
-// howToDefine shows the config for those of the names that a role may have.
-func (r *Roles) howToDefine(names []string) string {
-	const shown = 4
 	var entries []string
-	for _, name := range names {
-		entry := fmt.Sprintf("{name: %s, submit: [TYPE], provide: [TYPE]}", name)
-		if protocol.CheckName("role", name) == nil && len(entries) < shown && !slices.Contains(entries, entry) {
+	for _, name := range undefined {
+		entry := fmt.Sprintf("{name: %s, %s}", name, patterns)
+		if protocol.CheckName("role", name) == nil && len(entries) < maxSuggested && !slices.Contains(entries, entry) {
 			entries = append(entries, entry)
 		}
 	}
-	const where = "/etc/qmesh/broker.yaml with the message types to send and to handle, and run systemctl reload qmesh-broker"
-	switch list := strings.Join(entries, ", "); {
-	case entries == nil:
-		return ""
-	case len(r.byName) == 1:
-		return ". Leave roles out, and machines may send each other anything. To allow only what roles do, add this to " + where + ": roles: [" + list + "]"
-	default:
-		return ". For more, add this under roles in " + where + ": " + list
+	hint := fmt.Sprintf("the broker's config defines roles; it has: %.400s", strings.Join(r.Names(), ", "))
+	if entries != nil {
+		hint += ". " + fmt.Sprintf(advice, strings.Join(entries, ", "))
 	}
+	return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", undefined[0]).WithHint("%s", hint)
 }

@@ -137,7 +137,7 @@ func (s *Service) changeUser(ctx context.Context, reference string, decide func(
 
 // mayAssign checks roles that an actor has named.
 func (s *Service) mayAssign(actor registry.Actor, before, after []string) error {
-	if err := s.Registry.Roles().CheckDefined(after); err != nil {
+	if err := s.Registry.Roles().CheckDefinedForOperator(after); err != nil {
 		return err
 	}
 	return s.mayGrant(actor, before, after)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -16,6 +17,8 @@ func TestAnUndefinedRoleIsRefusedWithTheConfigToAdd(t *testing.T) {
 	refused := hub.CLI(invite...)
 	meshtest.Equal(t, "the exit status", refused.Status, 1)
 	meshtest.Contains(t, refused.Stderr, `there is no role "till"`, "Leave roles out", "broker.yaml")
+	script := hub.CLI("admin", "api-key", "create", "desk", "--roles", "helpdesk", "--out", filepath.Join(t.TempDir(), "desk.key"))
+	meshtest.Contains(t, script.Stderr, "roles: [{name: helpdesk, submit: [admin/client/list]}]")
 
 	hub.Configure(regexp.MustCompile(`roles: \[.*\]`).FindString(refused.Stderr))
 	hub.Signal(syscall.SIGHUP)
