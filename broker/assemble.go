@@ -43,11 +43,10 @@ const (
 	leastAuditQuota = 16 << 20
 )
 
-// clusterHooks are where the parts tell other brokers, or ask about etcd. A single broker has none.
+// clusterHooks are where the parts tell other brokers. A single broker has none.
 type clusterHooks struct {
-	settle    func(context.Context, int64)
-	announce  func(router.Whereabouts)
-	checkRoom func() error
+	settle   func(context.Context, int64)
+	announce func(router.Whereabouts)
 }
 
 // assemble builds the parts: those that keep records and carry calls, the admin API over them, and the doors.
@@ -59,11 +58,12 @@ func (b *Broker) assemble(f foundations) {
 	own := &authority.Certificate{CA: f.ca, Hosts: config.hosts(f.public)}
 	var hooks clusterHooks
 	if f.etcd != nil {
+		f.etcd.SetQuota(int64(config.Cluster.Etcd.Quota))
 		b.cluster = cluster.New(cluster.Config{
 			Etcd: f.etcd, Certificate: own, Logger: logger, Address: f.advertised, Version: b.options.Version,
-			MaxFrame: int(config.MaxMessageSize), MaxStale: time.Duration(config.Cluster.MaxStale), EtcdQuota: int64(config.Cluster.Etcd.Quota),
+			MaxFrame: int(config.MaxMessageSize), MaxStale: time.Duration(config.Cluster.MaxStale),
 		})
-		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce, b.cluster.CheckRoom}
+		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce}
 	}
 	b.registry = registry.New(registry.Config{
 		Store: b.store, Audit: b.audit, Authority: f.ca, Settle: hooks.settle,
@@ -81,7 +81,7 @@ func (b *Broker) assemble(f foundations) {
 	b.vault = vault.New(vault.Config{
 		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: f.ca.Roots(), ReceiptKey: f.receipts, Escrow: f.escrow,
 		Online:   func(member string) bool { _, online := b.router.LinkOf(pki.MachineOf(member)); return online },
-		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota), CheckStore: hooks.checkRoom,
+		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
 	})
 	b.signIn = signin.New(signin.Config{
 		Store: b.store, Registry: b.registry, Audit: b.audit, Times: config.Web.times(), Pin: pin,
@@ -89,7 +89,7 @@ func (b *Broker) assemble(f foundations) {
 	})
 	b.admin = admin.New(admin.Config{
 		Registry: b.registry, Router: b.router, Vault: b.vault, SignIn: b.signIn, Metrics: b.metrics, Audit: b.audit, Store: b.store,
-		SpoolFolder: config.StateDir, MasterKeyFile: config.masterKeyFile(), Join: protocol.Join{Broker: f.public, Pin: pin},
+		MasterKeyFile: config.masterKeyFile(), Join: protocol.Join{Broker: f.public, Pin: pin},
 		CertLifetime: time.Duration(config.CertLifetime), CAExpiresAt: f.ca.Roots()[0].NotAfter, Health: b.health,
 		Address: f.advertised, Brokers: b.brokers,
 	})

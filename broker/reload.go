@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
@@ -35,6 +36,7 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	ctx = store.Vital(ctx) // a config revokes tokens and narrows roles, and a full store must not keep the broker from starting
 	// The tokens come first, since only they can still be refused, and the providers last, since they cannot fail.
 	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
 		return fmt.Errorf("provision_tokens: %w", err)

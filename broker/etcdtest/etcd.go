@@ -156,14 +156,22 @@ func (e *Etcd) Leader() *Member {
 func (e *Etcd) Requests() (count int) {
 	for _, m := range e.Members {
 		for _, method := range []string{"Range", "Txn", "Put", "DeleteRange"} {
-			count += m.sum(`grpc_server_started_total{grpc_method="` + method + `"`)
+			count += int(m.sum(`grpc_server_started_total{grpc_method="` + method + `"`))
 		}
 	}
 	return count
 }
 
+// ProcessorTime returns what the running members have used.
+func (e *Etcd) ProcessorTime() (used time.Duration) {
+	for _, m := range e.Members {
+		used += time.Duration(m.sum("process_cpu_seconds_total ") * float64(time.Second))
+	}
+	return used
+}
+
 // sum adds up the metrics that start so. A member that does not answer has none.
-func (m *Member) sum(prefix string) (sum int) {
+func (m *Member) sum(prefix string) (sum float64) {
 	client := http.Client{Timeout: 2 * time.Second, Transport: &http.Transport{TLSClientConfig: m.etcd.TLS(), DisableKeepAlives: true}}
 	resp, err := client.Get("https://" + m.Address + "/metrics")
 	if err != nil {
@@ -174,7 +182,7 @@ func (m *Member) sum(prefix string) (sum int) {
 	for line := range strings.Lines(string(text)) {
 		if fields := strings.Fields(line); strings.HasPrefix(line, prefix) {
 			value, _ := strconv.ParseFloat(fields[len(fields)-1], 64)
-			sum += int(value)
+			sum += value
 		}
 	}
 	return sum

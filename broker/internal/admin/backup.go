@@ -2,38 +2,49 @@ package admin
 
 import (
 	"fmt"
-	"io"
 	"net/http"
-	"os"
 
 	"github.com/qmesh/qmesh/broker/internal/backup"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 const msgBackup = "admin/backup"
 
-// backup goes through a nameless file, so that a slow reader holds up no writer of the store.
+// backup streams, so it needs no room on the broker's disk.
 func (s *Service) backup(x *exchange) error {
-	if err := s.Registry.Record(x.context(), x.caller.Actor, msgBackup, "the backup holds every record, and the keys under the master key"); err != nil {
-		return err
+	end := s.Audit.Begin(x.context(), x.caller.Subject, msgBackup, "the backup holds every record, and the keys under the master key")
+	out := &download{exchange: x, masterKeyFile: s.MasterKeyFile}
+	err := backup.Write(x.context(), out, s.Store)
+	switch {
+	case err == nil:
+	case out.broken || x.context().Err() != nil:
+		err = protocol.Errorf(protocol.RequestGone, "the backup's reader left after %d bytes", out.sent)
+	default:
+		err = fmt.Errorf("making the backup, after %d bytes: %w", out.sent, err)
 	}
-	spool, err := os.CreateTemp(s.SpoolFolder, "backup")
-	if err != nil {
-		return fmt.Errorf("making the backup: %w", err)
+	end(err)
+	if err != nil && x.started {
+		return http.ErrAbortHandler // which, unlike a refusal, is not audited once more
 	}
-	defer spool.Close()
-	if err := os.Remove(spool.Name()); err != nil {
-		return fmt.Errorf("making the backup: %w", err)
-	}
-	if err := backup.Write(x.context(), spool, s.Store); err != nil {
-		return fmt.Errorf("making the backup: %w", err)
-	}
-	if _, err := spool.Seek(0, io.SeekStart); err != nil {
-		return err
-	}
-	x.Header().Set("Content-Type", "application/octet-stream")
-	x.Header().Set(localapi.HeaderMasterKey, s.MasterKeyFile)
-	x.WriteHeader(http.StatusOK)
-	_, err = io.Copy(x, spool)
 	return err
+}
+
+// download sends its head with its first bytes, so that a failure before them is answered as an error.
+type download struct {
+	*exchange
+	masterKeyFile string
+	sent          int
+	broken        bool
+}
+
+func (d *download) Write(data []byte) (int, error) {
+	if !d.started {
+		d.Header().Set("Content-Type", "application/octet-stream")
+		d.Header().Set(localapi.HeaderMasterKey, d.masterKeyFile)
+		d.WriteHeader(http.StatusOK)
+	}
+	n, err := d.exchange.Write(data)
+	d.sent, d.broken = d.sent+n, err != nil
+	return n, err
 }

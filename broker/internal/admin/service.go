@@ -32,8 +32,6 @@ type Config struct {
 	Metrics  *metrics.Metrics
 	Audit    *audit.Log
 	Store    store.Store
-	// SpoolFolder takes a backup while it is sent.
-	SpoolFolder string
 	// MasterKeyFile is what must be kept beside a backup.
 	MasterKeyFile string
 	// Join is the part of a join link that all share: the broker's address and the pin.
@@ -118,7 +116,7 @@ func New(config Config) *Service {
 		s.patterns[r.pattern] = true
 		s.mux.HandleFunc(r.pattern, func(w http.ResponseWriter, req *http.Request) {
 			x := w.(*exchange)
-			x.request = req
+			x.request = req.WithContext(withPriority(req.Context(), r.message))
 			x.err = s.run(x, r)
 		})
 	}

@@ -18,6 +18,7 @@ func (s *Service) ServeWire(ctx context.Context, caller Caller, message string, 
 		})
 		return reply, err
 	}
+	ctx = withPriority(ctx, message)
 	var reference string
 	change, malformed := protocol.Unmarshal[protocol.AdminChange](payload)
 	if malformed == nil && len(change.Fingerprint) == len(pki.Fingerprint{}) {

@@ -27,17 +27,20 @@ const (
 
 var errCut = errors.New("the backup is cut short or damaged")
 
-// Write writes a consistent snapshot. The store may hold up its writers meanwhile, so w must be quick.
+// Write writes a consistent snapshot. One that fails has no checksum, and so is never taken for a whole one.
 func Write(ctx context.Context, w io.Writer, s store.Store) error {
 	sum := sha256.New()
-	out := bufio.NewWriter(io.MultiWriter(w, sum)) // it keeps its first error for Flush
+	out := bufio.NewWriterSize(io.MultiWriter(w, sum), 32<<10) // it keeps its first error for Flush
 	field := func(data []byte) error {
 		_, err := out.Write(append(binary.BigEndian.AppendUint32(nil, uint32(len(data))), data...))
 		return err
 	}
 	_, _ = out.Write(binary.BigEndian.AppendUint64([]byte(heading), uint64(time.Now().Unix())))
 	err := s.Snapshot(ctx, func(entry store.Entry) error { return errors.Join(field([]byte(entry.Key)), field(entry.Value)) })
-	if err = errors.Join(err, field(nil), out.Flush()); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(field(nil), out.Flush()); err != nil {
 		return err
 	}
 	_, err = w.Write(sum.Sum(nil))

@@ -35,8 +35,6 @@ type Config struct {
 	Version  string
 	MaxFrame int
 	MaxStale time.Duration
-	// EtcdQuota is that of etcd's own database.
-	EtcdQuota int64
 }
 
 // Cluster is safe for concurrent use.
@@ -49,7 +47,6 @@ type Cluster struct {
 	greeted  chan struct{} // wakes dialBack
 	tasks    sync.WaitGroup
 	leaving  atomic.Bool
-	etcdSize atomic.Int64
 	newsAt   atomic.Int64 // since started
 
 	mu       sync.Mutex

@@ -34,7 +34,7 @@ func (c *Cluster) keepLease(ctx context.Context) {
 			err, due = lease.Renew(ctx), now.Add(leasePace)
 		}
 		if own := (member{c.instance, c.Version, c.started, c.leaving.Load()}); err == nil && own != announced {
-			if err = lease.Commit(ctx, []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
+			if err = lease.Commit(store.Vital(ctx), []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
 				announced = own
 			}
 		}

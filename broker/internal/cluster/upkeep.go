@@ -60,25 +60,12 @@ func (c *Cluster) mindStaleness(ctx context.Context) {
 	}
 }
 
-// balance fills a broker that has just started, as the last one of a rolling restart has, and minds etcd's size.
+// balance fills a broker that has just started, as the last one of a rolling restart has.
 func (c *Cluster) balance(ctx context.Context) {
-	for {
-		c.etcdSize.Store(c.Etcd.Size(ctx))
-		if !sleep(ctx, balancePace) {
-			return
-		}
+	for sleep(ctx, balancePace) {
 		share := c.Router.OnlineAnywhere() / (c.Peers() + 1)
 		if excess := c.Router.Online() - share; excess > share/4+balanceSlack && !c.leaving.Load() {
 			c.Router.Shed(min(excess, maxShed), false)
 		}
 	}
-}
-
-// CheckRoom returns TooLarge while etcd is so full that the rest must be left for renewals and revocations.
-func (c *Cluster) CheckRoom() error {
-	if c.etcdSize.Load() < c.EtcdQuota/4*3 {
-		return nil
-	}
-	return protocol.Errorf(protocol.TooLarge, "etcd has used three quarters of its quota of %v, and the rest is kept for machines' records", protocol.Size(c.EtcdQuota)).
-		WithHint("compact etcd's history, or remove logs; if its quota is higher, set cluster.etcd.quota")
 }

@@ -55,8 +55,8 @@ type Registry struct {
 
 	mu      sync.RWMutex
 	view    view
-	applied int64         // the revision that view and observer have seen
-	advance chan struct{} // closed and replaced when applied rises
+	applied int64         // the revision of the head that view and observer have seen
+	advance chan struct{} // closed and replaced when applied changes
 	stopped chan struct{}
 }
 
@@ -71,9 +71,15 @@ func (r *Registry) Run(ctx context.Context, observer Observer) error {
 	err := r.config.Store.Watch(ctx, prefix, func(update store.Update) error {
 		r.mu.Lock()
 		machines, roles, err := r.view.apply(update)
+		head := r.view.head
+		rewound := update.Rewound || head < r.applied
 		r.mu.Unlock()
 		if err != nil {
 			return err
+		}
+		if rewound {
+			r.config.Audit.Count(audit.Event{Actor: audit.Broker, Action: "store went back", Outcome: audit.OK, Detail: fmt.Sprintf(
+				"it was restored under a running broker, to revision %d; repeat the revocations made since its snapshot", update.Revision)})
 		}
 		if roles {
 			observer.RolesChanged()
@@ -84,7 +90,7 @@ func (r *Registry) Run(ctx context.Context, observer Observer) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		close(r.advance)
-		r.applied, r.advance = update.Revision, make(chan struct{})
+		r.applied, r.advance = head, make(chan struct{})
 		return nil
 	})
 	if ctx.Err() != nil {
@@ -93,7 +99,7 @@ func (r *Registry) Run(ctx context.Context, observer Observer) error {
 	return fmt.Errorf("following the store: %w", err)
 }
 
-// Revision returns that of the view, and a channel that is closed when it rises.
+// Revision returns that of the view, and a channel that is closed when it changes. It falls only if the store is restored.
 func (r *Registry) Revision() (int64, <-chan struct{}) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -130,14 +136,6 @@ func (r *Registry) Check(ctx context.Context) error {
 	return nil
 }
 
-// Record audits an act that changes no record, such as taking a backup.
-func (r *Registry) Record(ctx context.Context, actor Actor, action, detail string) error {
-	return r.update(ctx, func(tx *txn) error {
-		tx.audit(actor.Subject, action, nil, "%s", detail)
-		return nil
-	})
-}
-
 // watchPatience bounds the wait for a change that the store has. Only a store that goes away just then takes that long.
 const watchPatience = 10 * time.Second
 
@@ -150,9 +148,19 @@ func (r *Registry) awaitWatch(ctx context.Context, revision int64) error {
 
 // CatchUp returns once the view has every change that was made before, by whichever broker.
 func (r *Registry) CatchUp(ctx context.Context) error {
+	applied, advance := r.Revision()
 	head, err := r.config.Store.Get(ctx, headKey)
 	if err != nil {
 		return fmt.Errorf("reading the broker's store: %w", err)
+	}
+	if head.Revision < applied { // a view that is ahead of its store is not current, whatever the watch makes of it
+		select {
+		case <-advance:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(lookPatience):
+			return protocol.Errorf(protocol.BrokerUnreachable, "the store went back in time, and the broker has not yet read it again").WithHint("try again shortly")
+		}
 	}
 	return r.awaitWatch(ctx, head.Revision)
 }

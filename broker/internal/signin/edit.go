@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/store"
@@ -40,6 +41,10 @@ func change[T any](ctx context.Context, s *Service, key string, decide func(*edi
 		}
 		for _, event := range e.events {
 			changes = append(changes, s.Audit.Change(event))
+		}
+		// Whoever has a session or has proved a key must get in to revoke, also when the store is full.
+		if e.exists && strings.HasPrefix(key, sessionPrefix) || strings.HasPrefix(key, challengePrefix) {
+			ctx = store.Vital(ctx)
 		}
 		_, err = s.Store.Commit(ctx, []store.Condition{{Key: key, Revision: revision}}, changes)
 		if errors.Is(err, store.ErrConflict) {

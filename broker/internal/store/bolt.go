@@ -6,11 +6,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
@@ -21,14 +24,22 @@ var (
 	countBucket = []byte("count")
 )
 
-const revisionSize = 8
+const (
+	revisionSize = 8
+	boltPage     = 256 // the most entries of a page
+)
 
 // Bolt is the Store of a single broker.
 type Bolt struct {
-	db *bolt.DB
+	db      *bolt.DB
+	room    *diskRoom
+	failure atomic.Pointer[protocol.Error] // of the last write
+	alive   context.Context                // until a write leaves the file in doubt
+	end     context.CancelCauseFunc
 
-	mu       sync.Mutex // held over a commit and its delivery, so that watchers see commits in order
-	watchers map[*watcher]struct{}
+	mu        sync.Mutex // held over a commit and its delivery, so that watchers see commits in order
+	watchers  map[*watcher]struct{}
+	snapshots map[*snapshot]struct{}
 }
 
 type watcher struct {
@@ -43,10 +54,14 @@ func OpenBolt(path string) (*Bolt, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &Bolt{db: db, watchers: make(map[*watcher]struct{})}
+	b := &Bolt{db: db, watchers: make(map[*watcher]struct{}), snapshots: make(map[*snapshot]struct{})}
 	if err := db.View(check); err != nil {
 		return nil, errors.Join(host.Damaged(path, err), db.Close())
 	}
+	if b.room, err = openDiskRoom(db); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	b.alive, b.end = context.WithCancelCause(context.Background())
 	return b, nil
 }
 
@@ -71,7 +86,7 @@ func check(tx *bolt.Tx) error {
 }
 
 // Close implements Store.
-func (b *Bolt) Close() error { return b.db.Close() }
+func (b *Bolt) Close() error { return errors.Join(b.db.Close(), b.room.close()) }
 
 func (b *Bolt) decode(key, stored []byte) (Entry, error) {
 	if stored == nil {
@@ -99,13 +114,33 @@ func (b *Bolt) Get(_ context.Context, key string) (Entry, error) {
 
 // Scan implements Store.
 func (b *Bolt) Scan(_ context.Context, prefix, after string, limit int) ([]Entry, error) {
-	update, err := b.scan(prefix, after, limit)
+	update, _, err := b.scan(prefix, after, limit, everything)
 	return update.Entries, err
 }
 
-func (b *Bolt) scan(prefix, after string, limit int) (Update, error) {
-	update := Update{Snapshot: true}
-	err := b.db.View(func(tx *bolt.Tx) error {
+// Pages implements Store.
+func (b *Bolt) Pages(_ context.Context, prefix, after string) iter.Seq2[[]Entry, error] {
+	return func(yield func([]Entry, error) bool) {
+		for last := after; ; {
+			page, more, err := b.scan(prefix, last, boltPage, pageBytes)
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if len(page.Entries) == 0 {
+				return
+			}
+			if last = page.Entries[len(page.Entries)-1].Key; !yield(page.Entries, nil) || !more {
+				return
+			}
+		}
+	}
+}
+
+// scan stops at a number of entries, or once it has passed a size.
+func (b *Bolt) scan(prefix, after string, limit, size int) (update Update, more bool, err error) {
+	update.Snapshot = true
+	err = b.db.View(func(tx *bolt.Tx) error {
 		records := tx.Bucket(recordsBucket)
 		if records == nil {
 			return nil
@@ -113,26 +148,29 @@ func (b *Bolt) scan(prefix, after string, limit int) (Update, error) {
 		update.Revision = int64(records.Sequence())
 		cursor := records.Cursor()
 		key, stored := cursor.Seek([]byte(max(prefix, after+"\x00")))
-		for ; key != nil && bytes.HasPrefix(key, []byte(prefix)) && len(update.Entries) < limit; key, stored = cursor.Next() {
+		for ; key != nil && bytes.HasPrefix(key, []byte(prefix)); key, stored = cursor.Next() {
+			if more = len(update.Entries) >= limit || size <= 0; more {
+				break
+			}
 			entry, err := b.decode(key, stored)
 			if err != nil {
 				return err
 			}
-			update.Entries = append(update.Entries, entry)
+			update.Entries, size = append(update.Entries, entry), size-entry.size()
 		}
 		return nil
 	})
-	return update, err
+	return update, more, err
 }
 
 // Commit implements Store.
-func (b *Bolt) Commit(_ context.Context, conditions []Condition, changes []Change) (revision int64, err error) {
+func (b *Bolt) Commit(ctx context.Context, conditions []Condition, changes []Change) (revision int64, err error) {
 	if err := checkLimits(conditions, changes); err != nil {
 		return 0, err
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	err = b.db.Update(func(tx *bolt.Tx) error {
+	err = b.update(func(tx *bolt.Tx) error {
 		records, err := tx.CreateBucketIfNotExists(recordsBucket)
 		if err != nil {
 			return err
@@ -145,6 +183,12 @@ func (b *Bolt) Commit(_ context.Context, conditions []Condition, changes []Chang
 			if entry.Revision != condition.Revision {
 				return ErrConflict
 			}
+		}
+		if err := b.room.admit(priorityOf(ctx, changes), changes); err != nil {
+			return err
+		}
+		if err := b.preserve(records, changes); err != nil {
+			return err
 		}
 		revision, err = write(records, changes)
 		return err
@@ -201,7 +245,7 @@ func (w *watcher) deliver(revision int64, changes []Change) {
 func (b *Bolt) Watch(ctx context.Context, prefix string, apply func(Update) error) error {
 	w := &watcher{prefix: prefix, updates: make(chan Update, 16), done: make(chan struct{})}
 	b.mu.Lock()
-	update, err := b.scan(prefix, "", everything)
+	update, _, err := b.scan(prefix, "", everything, everything)
 	b.watchers[w] = struct{}{}
 	b.mu.Unlock()
 	defer func() {
@@ -216,6 +260,8 @@ func (b *Bolt) Watch(ctx context.Context, prefix string, apply func(Update) erro
 		}
 		select {
 		case update = <-w.updates:
+		case <-b.alive.Done():
+			return context.Cause(b.alive)
 		case <-ctx.Done():
 			return ctx.Err()
 		}

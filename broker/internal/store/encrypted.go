@@ -5,6 +5,7 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 
@@ -59,6 +60,19 @@ func (e *encrypted) Scan(ctx context.Context, prefix, after string, limit int) (
 		return nil, err
 	}
 	return entries, e.open(entries)
+}
+
+func (e *encrypted) Pages(ctx context.Context, prefix, after string) iter.Seq2[[]Entry, error] {
+	return func(yield func([]Entry, error) bool) {
+		for entries, err := range e.Store.Pages(ctx, prefix, after) {
+			if err == nil {
+				err = e.open(entries)
+			}
+			if !yield(entries, err) {
+				return
+			}
+		}
+	}
 }
 
 func (e *encrypted) Commit(ctx context.Context, conditions []Condition, changes []Change) (int64, error) {

@@ -28,11 +28,8 @@ const (
 	writePatience = readAttempts * readPatience
 	// probePace is how soon an etcd that is back is noticed.
 	probePace = 250 * time.Millisecond
-	// A page has at most so many entries. They may have a mebibyte each, and etcd cannot bound an answer's bytes, so
-	// a page is sized by the one before, and shrinks if it does not come in time.
-	pageEntries = 128
-	pageBytes   = 2 << 20
-	pageShrink  = 8
+
+	defaultQuota = 2 << 30
 )
 
 // EtcdConfig says where etcd is.
@@ -46,6 +43,7 @@ type EtcdConfig struct {
 type Etcd struct {
 	client *clientv3.Client
 	prefix string
+	room   etcdRoom
 	away   atomic.Bool
 	lost   chan struct{} // wakes the probe
 	stop   context.CancelFunc
@@ -65,6 +63,7 @@ func OpenEtcd(config EtcdConfig) (*Etcd, error) {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	e := &Etcd{client: client, prefix: strings.TrimSuffix(config.Prefix, "/") + "/", lost: make(chan struct{}, 1), stop: stop}
+	e.room.configured, e.room.measuring = defaultQuota, make(chan struct{}, 1)
 	e.probes.Go(func() { e.probe(ctx) })
 	return e, nil
 }
@@ -122,8 +121,7 @@ func ask[T any](ctx context.Context, e *Etcd, attempts int, do func(context.Cont
 		case err == nil || ctx.Err() != nil:
 			return result, err
 		case errors.Is(err, rpctypes.ErrNoSpace):
-			return result, protocol.Errorf(protocol.BrokerUnreachable, "etcd is at its quota, and takes no change").
-				WithHint("compact and defragment it, and disarm its alarm")
+			return result, errNoSpace()
 		case slices.ContainsFunc(verdicts, func(verdict error) bool { return errors.Is(err, verdict) }):
 			return result, fmt.Errorf("etcd: %w", err)
 		}
@@ -140,8 +138,8 @@ func ask[T any](ctx context.Context, e *Etcd, attempts int, do func(context.Cont
 }
 
 var verdicts = []error{
-	rpctypes.ErrCompacted, rpctypes.ErrLeaseNotFound, rpctypes.ErrRequestTooLarge, rpctypes.ErrTooManyOps, rpctypes.ErrDuplicateKey,
-	rpctypes.ErrPermissionDenied, rpctypes.ErrUserEmpty,
+	rpctypes.ErrCompacted, rpctypes.ErrFutureRev, rpctypes.ErrLeaseNotFound, rpctypes.ErrRequestTooLarge, rpctypes.ErrTooManyOps,
+	rpctypes.ErrDuplicateKey, rpctypes.ErrPermissionDenied, rpctypes.ErrUserEmpty,
 }
 
 func (e *Etcd) read(ctx context.Context, key string, options ...clientv3.OpOption) (*clientv3.GetResponse, error) {
@@ -168,62 +166,6 @@ func (e *Etcd) Get(ctx context.Context, key string) (Entry, error) {
 	return e.entry(resp.Kvs[0]), nil
 }
 
-// walk visits up to limit records page by page, all as of the revision that it returns.
-func (e *Etcd) walk(ctx context.Context, prefix, after string, limit int, visit func(*mvccpb.KeyValue) error) (revision int64, err error) {
-	end, page := clientv3.GetPrefixRangeEnd(e.prefix+prefix), pageEntries
-	for from, more := max(prefix, after+"\x00"), true; more && limit > 0; {
-		resp, err := ask(ctx, e, readAttempts, func(ctx context.Context) (*clientv3.GetResponse, error) {
-			count := min(limit, page)
-			page = max(count/pageShrink, 1)
-			return e.client.Get(ctx, e.prefix+from, clientv3.WithRange(end), clientv3.WithLimit(int64(count)), clientv3.WithRev(revision))
-		})
-		if err != nil {
-			return 0, err
-		}
-		more, limit = resp.More, limit-len(resp.Kvs)
-		if revision == 0 {
-			revision = resp.Header.Revision
-		}
-		size := 1
-		for _, kv := range resp.Kvs {
-			if err := visit(kv); err != nil {
-				return 0, err
-			}
-			from, size = string(kv.Key[len(e.prefix):])+"\x00", size+len(kv.Value)
-		}
-		page = min(max(len(resp.Kvs)*pageBytes/size, 1), pageEntries)
-	}
-	return revision, nil
-}
-
-func (e *Etcd) scan(ctx context.Context, prefix, after string, limit int) (update Update, err error) {
-	for err = rpctypes.ErrCompacted; errors.Is(err, rpctypes.ErrCompacted); { // between two pages
-		update = Update{Snapshot: true}
-		update.Revision, err = e.walk(ctx, prefix, after, limit, func(kv *mvccpb.KeyValue) error {
-			update.Entries = append(update.Entries, e.entry(kv))
-			return nil
-		})
-	}
-	return update, err
-}
-
-// Scan implements Store.
-func (e *Etcd) Scan(ctx context.Context, prefix, after string, limit int) ([]Entry, error) {
-	update, err := e.scan(ctx, prefix, after, limit)
-	return update.Entries, err
-}
-
-// Snapshot implements Store. It leaves out what hangs on a lease, and fails if etcd compacts its moment away.
-func (e *Etcd) Snapshot(ctx context.Context, visit func(Entry) error) error {
-	_, err := e.walk(ctx, "", "", everything, func(kv *mvccpb.KeyValue) error {
-		if kv.Lease != 0 {
-			return nil
-		}
-		return visit(e.entry(kv))
-	})
-	return err
-}
-
 // Commit implements Store.
 func (e *Etcd) Commit(ctx context.Context, conditions []Condition, changes []Change) (int64, error) {
 	return e.commit(ctx, conditions, changes, clientv3.NoLease)
@@ -233,6 +175,18 @@ func (e *Etcd) commit(ctx context.Context, conditions []Condition, changes []Cha
 	if err := checkLimits(conditions, changes); err != nil {
 		return 0, err
 	}
+	p := priorityOf(ctx, changes)
+	if p == bulk {
+		e.Inspect(ctx)
+	}
+	if e.Away() {
+		return 0, errAway("")
+	}
+	done, err := e.room.admit(p, changes)
+	if err != nil {
+		return 0, err
+	}
+	defer done()
 	var compares []clientv3.Cmp
 	for _, condition := range conditions {
 		compares = append(compares, clientv3.Compare(clientv3.ModRevision(e.prefix+condition.Key), "=", condition.Revision))
@@ -266,15 +220,4 @@ func (e *Etcd) Count(ctx context.Context, prefix string) (int, error) {
 		return 0, err
 	}
 	return int(resp.Count), nil
-}
-
-// Size returns the bytes that the fullest member uses, history and other users' keys included.
-func (e *Etcd) Size(ctx context.Context) (size int64) {
-	for _, endpoint := range e.client.Endpoints() {
-		status, err := within(ctx, readPatience, func(ctx context.Context) (*clientv3.StatusResponse, error) { return e.client.Status(ctx, endpoint) })
-		if err == nil {
-			size = max(size, status.DbSizeInUse)
-		}
-	}
-	return size
 }

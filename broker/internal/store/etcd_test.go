@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -179,6 +180,42 @@ func TestAWatchStartsAfreshWhenEtcdGoesBackInTime(t *testing.T) {
 	write(t, s, empty("b"))
 	path.cut.Store(false)
 	expect("snapshot b")
+}
+
+func TestAWatchStartsAfreshWhenARestoredEtcdHasPassedIt(t *testing.T) {
+	t.Parallel()
+	etcd := etcdtest.New(t, 1)
+	path, s := newPath(t, etcd, 1<<30), openEtcd(t, etcd, "/mesh")
+	restore := etcd.Save()
+	write(t, s, empty("lost"))
+	expect := watching(t, openEtcd(t, etcd, "/mesh", path.address))
+	expect("snapshot lost")
+	path.cut.Store(true)
+	restore()
+	write(t, s, empty("a"))
+	write(t, s, empty("b"))
+	path.cut.Store(false)
+	expect("snapshot a b")
+}
+
+func TestManyKeysAreReadWholeAndInOrder(t *testing.T) {
+	t.Parallel()
+	s, want := openEtcd(t, etcdtest.New(t, 1), "/mesh"), []string{"a", "a/", "b/x", "z\xff\xff"}
+	for i := range 3000 {
+		want = append(want, fmt.Sprintf("a/long/stem/%x", i*7), fmt.Sprintf("b\xff\xff%d", i))
+	}
+	slices.Sort(want)
+	batch := store.Batch{Store: s}
+	for _, key := range want {
+		check(t, "it is added", true, batch.Add(t.Context(), empty(key)))
+	}
+	check(t, "it is written", true, batch.Flush(t.Context()))
+	var got []string
+	err := s.Snapshot(t.Context(), func(entry store.Entry) error { got = append(got, entry.Key); return nil })
+	check(t, "a snapshot has them", slices.Equal(got, want), err)
+	got = nil
+	err = store.Each(t.Context(), s, "a/", want[10], func(entry store.Entry) (bool, error) { got = append(got, entry.Key); return true, nil })
+	check(t, "pages have those under their prefix", slices.Equal(got, want[11:3002]), err)
 }
 
 func TestAFullEtcdSaysSoAndIsStillRead(t *testing.T) {

@@ -1,77 +1,143 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"math"
 	"time"
 
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
 
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// watchPulse is how often a watch asks for a sign of life. One that has none for two pulses moves to another member,
-// long before gRPC would notice.
-const watchPulse = 400 * time.Millisecond
+const (
+	// watchPulse is how often a watch asks for a sign of life. One that has none for two pulses moves to another member,
+	// long before gRPC would notice.
+	watchPulse = 400 * time.Millisecond
+	// maxWitnesses is how many entries of its last transaction a watch keeps, to know its history again by.
+	maxWitnesses = 4
+)
 
-// Watch implements Store. It outlasts etcd's absence, and starts afresh when the history that it needs is compacted.
+// watch is a watcher's place in etcd's history.
+type watch struct {
+	etcd   *Etcd
+	prefix string
+	apply  func(Update) error
+
+	seen      int64
+	witnesses []Entry // what was written at that revision
+	adrift    bool    // it needs a snapshot
+	rewound   bool
+}
+
+// Watch implements Store. It outlasts etcd's absence. It starts afresh when the history that it needs is compacted, or
+// is no longer the one that it has followed, because etcd was restored from a snapshot.
 func (e *Etcd) Watch(ctx context.Context, prefix string, apply func(Update) error) error {
-	for seen := int64(0); ctx.Err() == nil; pause(ctx, probePace/10) {
-		if seen == 0 {
+	for w := (&watch{etcd: e, prefix: prefix, apply: apply, adrift: true}); ctx.Err() == nil; pause(ctx, probePace/10) {
+		resumed := !w.adrift
+		if w.adrift {
 			snapshot, err := e.scan(ctx, prefix, "", everything)
 			if errors.Is(err, protocol.BrokerUnreachable) || ctx.Err() != nil {
 				continue
 			}
 			if err == nil {
-				err = apply(snapshot)
+				snapshot.Rewound = w.rewound || snapshot.Revision < w.seen
+				err = w.advance(snapshot)
 			}
-			seen = snapshot.Revision
 			if err != nil {
 				return err
 			}
 		}
-		var err error
-		if seen, err = e.follow(ctx, prefix, seen, apply); err != nil {
+		if err := w.follow(ctx, resumed); err != nil {
 			return err
 		}
 	}
 	return ctx.Err()
 }
 
-// follow returns, when its stream fails, the revision to go on from, or 0 if that takes a snapshot.
-func (e *Etcd) follow(ctx context.Context, prefix string, seen int64, apply func(Update) error) (int64, error) {
-	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
-	watcher := clientv3.NewWatcher(e.client)
-	defer watcher.Close() //nolint:errcheck // its error is that of the stream, which has ended
+func (w *watch) advance(update Update) error {
+	w.seen, w.witnesses, w.adrift, w.rewound = update.Revision, nil, false, false
+	for _, entry := range update.Entries {
+		if entry.Revision == w.seen && len(w.witnesses) < maxWitnesses {
+			w.witnesses = append(w.witnesses, entry)
+		}
+	}
+	return w.apply(update)
+}
+
+// follow returns when its stream fails. That stream is a bare one, since the client's own watcher would resume it
+// unseen, on whatever history it then finds.
+func (w *watch) follow(ctx context.Context, resumed bool) error {
+	var pulses errgroup.Group
+	defer pulses.Wait() //nolint:errcheck // a fault shows as silence
+	streaming, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
 	defer cancel()
 	silence := time.AfterFunc(2*watchPulse, cancel)
 	defer silence.Stop()
-	// It starts at a revision that exists, since etcd gives no sign of life to a watch that waits for a later one.
-	responses := watcher.Watch(ctx, e.prefix+prefix, clientv3.WithPrefix(), clientv3.WithRev(seen))
-	pulse := time.NewTicker(watchPulse)
-	defer pulse.Stop()
-	for {
-		select {
-		case <-pulse.C:
-			_ = watcher.RequestProgress(ctx) // a fault shows as silence
-		case resp, open := <-responses:
-			// A member that is behind what was seen has been restored from a snapshot, or is new.
-			if resp.CompactRevision != 0 || resp.IsProgressNotify() && resp.Header.Revision < seen && e.isBefore(ctx, seen) {
-				return 0, nil
+	stream, opened := w.open(streaming)
+	if !opened {
+		return nil
+	}
+	pulses.Go(func() (err error) {
+		for err == nil && pause(streaming, watchPulse) {
+			err = stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_ProgressRequest{ProgressRequest: new(pb.WatchProgressRequest)}})
+		}
+		return err
+	})
+	for resp, failed := stream.Recv(); failed == nil; resp, failed = stream.Recv() {
+		silence.Stop()
+		// The check follows the stream's start, so a restore that it misses breaks the stream.
+		if w.adrift = resp.CompactRevision != 0; w.adrift || resp.Canceled || resp.Created && resumed && !w.recognizes(ctx) {
+			return nil
+		}
+		for _, update := range w.etcd.updates(resp.Events, w.seen) {
+			if err := w.advance(update); err != nil {
+				return err
 			}
-			if !open || resp.Err() != nil {
-				return seen, nil
-			}
-			silence.Stop()
-			for _, update := range e.updates(resp.Events, seen) {
-				if err := apply(update); err != nil {
-					return seen, err
-				}
-				seen = update.Revision
-			}
-			silence.Reset(2 * watchPulse)
+		}
+		// A proxy keeps its streams over a restore. A member may also merely be behind.
+		if w.adrift = resp.GetHeader().GetRevision() < w.seen && w.etcd.isBefore(ctx, w.seen); w.adrift {
+			return nil
+		}
+		silence.Reset(2 * watchPulse)
+	}
+	return nil
+}
+
+// open starts at a revision that exists, since etcd gives no sign of life to a watch that waits for a later one.
+func (w *watch) open(ctx context.Context) (stream pb.Watch_WatchClient, opened bool) {
+	stream, err := pb.NewWatchClient(w.etcd.client.ActiveConnection()).Watch(ctx, grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(math.MaxInt32))
+	if err != nil {
+		return nil, false
+	}
+	key := w.etcd.prefix + w.prefix
+	create := &pb.WatchCreateRequest{Key: []byte(key), RangeEnd: []byte(clientv3.GetPrefixRangeEnd(key)), StartRevision: w.seen}
+	return stream, stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_CreateRequest{CreateRequest: create}}) == nil
+}
+
+// recognizes reports whether etcd is known to have the history that the watcher has seen. Its revision alone does not
+// tell, since a restored etcd soon passes the old one again.
+func (w *watch) recognizes(ctx context.Context) bool {
+	w.adrift = len(w.witnesses) == 0
+	for _, witness := range w.witnesses {
+		resp, err := w.etcd.read(ctx, witness.Key, clientv3.WithRev(w.seen))
+		if err != nil {
+			w.adrift, w.rewound = !errors.Is(err, protocol.BrokerUnreachable), errors.Is(err, rpctypes.ErrFutureRev)
+			return false
+		}
+		if !witness.matches(resp.Kvs) {
+			w.adrift, w.rewound = true, true
+			break
 		}
 	}
+	return !w.adrift
 }
 
 func (e *Etcd) isBefore(ctx context.Context, revision int64) bool {
@@ -79,8 +145,15 @@ func (e *Etcd) isBefore(ctx context.Context, revision int64) bool {
 	return err == nil && resp.Header.Revision < revision
 }
 
+func (e Entry) matches(found []*mvccpb.KeyValue) bool {
+	if len(found) == 0 {
+		return e.Value == nil
+	}
+	return found[0].ModRevision == e.Revision && bytes.Equal(found[0].Value, e.Value)
+}
+
 // updates groups the events after a revision by their transactions, which etcd never splits over responses.
-func (e *Etcd) updates(events []*clientv3.Event, after int64) (updates []Update) {
+func (e *Etcd) updates(events []*mvccpb.Event, after int64) (updates []Update) {
 	for _, event := range events {
 		entry := e.entry(event.Kv)
 		if event.Type == clientv3.EventTypeDelete {

@@ -109,7 +109,9 @@ func (c *Client) Push(ctx context.Context, push keyring.LogPush) (pushed keyring
 		pushed = b.result
 		return err
 	})
-	if err != nil {
+	if errors.Is(err, protocol.TooLarge) { // the store has no room for them
+		pushed = keyring.LogPushed{Refusal: protocol.AsError(err)}
+	} else if err != nil {
 		return keyring.LogPushed{}, err
 	}
 	if pushed.Refusal == nil && pushed.Missing == nil && refusal != nil {

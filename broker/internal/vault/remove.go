@@ -3,7 +3,7 @@ package vault
 import (
 	"context"
 	"fmt"
-	"strings"
+	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
@@ -56,28 +56,39 @@ func (v *Vault) sweep(ctx context.Context, scope keyring.Scope) error {
 
 // deleteAround deletes all under a prefix but one folder. It stops if the scope is replaced, whose own sweep follows.
 func (v *Vault) deleteAround(ctx context.Context, s *shelf, prefix, kept string) error {
-	const page = 32 // an entry may have a mebibyte
-	for after := ""; ; {
-		entries, err := v.Store.Scan(ctx, prefix, after, page)
-		if err != nil || len(entries) == 0 {
-			return err
-		}
-		var doomed []store.Change
-		for _, entry := range entries {
-			if strings.HasPrefix(entry.Key, kept) {
-				after = kept + "\x7f"
-				break
-			}
-			doomed, after = append(doomed, store.Change{Key: entry.Key}), entry.Key
-		}
-		// What was scanned is old only if the head still says so afterwards. Nothing old ever becomes current.
-		if now, err := v.open(ctx, s.scope); err != nil || now.Generation != s.Generation || now.KeyID != s.KeyID {
-			return err
-		}
-		if len(doomed) > 0 {
-			if _, err := v.Store.Commit(ctx, nil, doomed); err != nil {
+	for _, after := range []string{"", kept + "\x7f"} {
+		for entries, err := range v.Store.Pages(ctx, prefix, after) {
+			if err != nil {
 				return err
+			}
+			doomed := entries
+			if at := slices.IndexFunc(entries, func(entry store.Entry) bool { return entry.Key >= kept }); after == "" && at >= 0 {
+				doomed = entries[:at]
+			}
+			if current, err := v.deleteOld(ctx, s, doomed); err != nil || !current {
+				return err
+			}
+			if len(doomed) < len(entries) {
+				break
 			}
 		}
 	}
+	return nil
+}
+
+// deleteOld takes what was scanned for old only if the head still says so afterwards. Nothing old ever becomes current.
+func (v *Vault) deleteOld(ctx context.Context, s *shelf, entries []store.Entry) (current bool, err error) {
+	if len(entries) == 0 {
+		return true, nil
+	}
+	if now, err := v.open(ctx, s.scope); err != nil || now.Generation != s.Generation || now.KeyID != s.KeyID {
+		return false, err
+	}
+	batch := store.Batch{Store: v.Store}
+	for _, entry := range entries {
+		if err := batch.Add(ctx, store.Change{Key: entry.Key}); err != nil {
+			return false, err
+		}
+	}
+	return true, batch.Flush(ctx)
 }

@@ -94,7 +94,7 @@ func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
 	revision, _ := v.Registry.Revision()
 	v.mu.Lock()
 	sets := v.readerSets
-	if sets == nil || sets.revision < revision || len(sets.digests) > 2*protocol.MaxLogs || !sets.until.IsZero() && !time.Now().Before(sets.until) {
+	if sets == nil || sets.revision != revision || len(sets.digests) > 2*protocol.MaxLogs || !sets.until.IsZero() && !time.Now().Before(sets.until) {
 		sets = &readerSets{revision: revision, digests: make(map[keyring.Scope]uint64)}
 		v.readerSets = sets
 	}

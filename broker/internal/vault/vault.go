@@ -50,8 +50,6 @@ type Config struct {
 	Online func(member string) bool
 	// LogQuota bounds the bytes of one log, and Quota those of all logs and secrets, with the audit log.
 	LogQuota, Quota int64
-	// CheckStore, if set, returns TooLarge while the store itself is too full.
-	CheckStore func() error
 }
 
 // Vault is safe for concurrent use.
@@ -167,7 +165,7 @@ func (v *Vault) update(ctx context.Context, scope keyring.Scope, decide func(*tx
 		for _, event := range tx.events {
 			tx.changes = append(tx.changes, v.Audit.Change(event))
 		}
-		_, err = v.Store.Commit(ctx, []store.Condition{{Key: headPrefix + string(scope), Revision: s.revision}}, tx.changes)
+		_, err = v.Store.Commit(store.Bulk(ctx), []store.Condition{{Key: headPrefix + string(scope), Revision: s.revision}}, tx.changes)
 		if errors.Is(err, store.ErrConflict) {
 			continue
 		}
@@ -198,11 +196,6 @@ func (v *Vault) room(s *shelf) int64 {
 
 // checkRoom returns TooLarge unless a scope may grow by so many bytes.
 func (v *Vault) checkRoom(s *shelf, bytes int64) error {
-	if v.CheckStore != nil && bytes > 0 {
-		if err := v.CheckStore(); err != nil {
-			return err
-		}
-	}
 	switch room := v.room(s); {
 	case s.scope.IsLog() && s.Bytes+bytes > v.LogQuota:
 		return protocol.Errorf(protocol.TooLarge, "the log %s is at its quota of %v", s.scope.Name(), protocol.Size(v.LogQuota)).

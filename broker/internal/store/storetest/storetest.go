@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"reflect"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -206,35 +207,30 @@ func format(s *subject) {
 
 func snapshot(s *subject) {
 	var want []store.Entry
+	old := strings.Repeat("o", 10<<10)
 	for batch := range 3 { // several pages
 		var changes []store.Change
 		for i := range store.MaxChanges {
-			changes = append(changes, put(fmt.Sprintf("k%d-%03d", batch, i), "old"))
+			changes = append(changes, put(fmt.Sprintf("k%d-%03d", batch, i), old))
 		}
 		revision := s.commit(changes...)
 		for _, change := range changes {
-			want = append(want, entry(change.Key, "old", revision))
+			want = append(want, entry(change.Key, old, revision))
 		}
 	}
 	var got []store.Entry
-	var writer errgroup.Group
 	equal(s, s.Snapshot(s.ctx, func(visited store.Entry) error {
 		got = append(got, visited)
 		if len(got) == 1 {
-			written := make(chan struct{})
-			writer.Go(func() error {
-				defer close(written)
-				_, err := s.Commit(s.ctx, nil, []store.Change{put("k2-100", "new"), {Key: "k2-101"}, put("z", "new")})
-				return err
-			})
-			select {
-			case <-written:
-			case <-time.After(time.Second): // a store may hold writers back
+			for range 2 {
+				s.commit(put("k0-000", "new"), put("k2-100", "new"), store.Change{Key: "k2-101"}, put("k2-101a", "new"), store.Change{Key: "k2-127"}, put("z", "new"))
+			}
+			for i := range 16 { // so that the file must grow
+				s.commit(put(fmt.Sprint("large", i), strings.Repeat("x", 1<<20)))
 			}
 		}
 		return nil
 	}), nil)
-	equal(s, writer.Wait(), nil)
 	equal(s, got, want)
 	failure := errors.New("cannot visit")
 	equal(s, errors.Is(s.Snapshot(s.ctx, func(store.Entry) error { return failure }), failure), true)
