@@ -1,6 +1,7 @@
 # Needs only Go. Tools are pinned here, not in go.mod, and are installed into a cache outside the checkout.
 GOLANGCI_LINT := v2.15.0
 NFPM_VERSION  := v2.48.0
+ETCD_VERSION  := v3.7.4
 
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null || echo v0.1.0)
 CACHE   ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/qmesh
@@ -10,6 +11,7 @@ PROGRAMS := ./cmd/qmesh ./cmd/qmesh-sidecar ./cmd/qmesh-broker
 LINTER  := $(CACHE)/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 
 NFPM    := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
+ETCD    := $(CACHE)/etcd-$(ETCD_VERSION)/etcd
 
 # For the packages. The owner has chosen no licence and named no maintainer.
 LICENSE    ?= Unspecified
@@ -40,9 +42,11 @@ test-race:
 container:
 	packaging/testdata/make-root.sh $(CACHE)/container
 
-test-system: $(NFPM) container
+# What uses etcd runs twice: on the one on PATH, which in Debian is the oldest that is supported, and on a current one.
+test-system: $(NFPM) $(ETCD) container
 	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
-		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts netns reach rules) ./broker/internal/store ./packaging
+		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts hubstore netns reach rules) ./broker/internal/store ./packaging
+	PATH="$(dir $(ETCD)):$$PATH" go test -tags system -count=1 -p 1 -timeout 30m $(addprefix ./cmd/internal/e2e/,cluster hubstore) ./broker/internal/store
 
 # Kills each daemon 200 times, at random moments of enrolment and renewal.
 crash:
@@ -53,8 +57,9 @@ soak:
 	go test -tags long -count=1 -timeout 20m -v -run TestSoak ./cmd/internal/e2e/links
 
 # The benchmarks that hold a bound, and fail past it. They need an idle machine.
-bounds:
+bounds: $(ETCD)
 	go test -p 1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/...
+	PATH="$(dir $(ETCD)):$$PATH" go test -tags system -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/hubstore
 
 # qmesh beside NATS, and beside frp if frps and frpc are on PATH. BENCH takes flags, such as BENCH='-machines 0'.
 bench: build
@@ -73,13 +78,19 @@ lint: $(LINTER)
 	$(LINTER) run
 	cd cmd/qmesh-bench && go vet ./... && $(LINTER) run
 
-tools: $(LINTER) $(NFPM)
+tools: $(LINTER) $(NFPM) $(ETCD)
 
 $(LINTER):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT)
 
 $(NFPM):
 	GOBIN=$(@D) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+
+# "go install" refuses a module with replace directives, so a module of its own requires it.
+$(ETCD):
+	mkdir -p $(@D)
+	cd $(@D) && rm -f go.mod go.sum && go mod init etcd && go get go.etcd.io/etcd/server/v3@$(ETCD_VERSION) && \
+		go build -trimpath -o $(@F) go.etcd.io/etcd/server/v3
 
 clean:
 	rm -rf bin dist
