@@ -27,7 +27,6 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/broker/internal/web"
-	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -103,7 +102,7 @@ func (b *Broker) open(ctx context.Context) error {
 		return err
 	}
 	_, port, _ := net.SplitHostPort(b.Addr().String())
-	public, err := protocol.ParseAddress(b.config.Hostname, port)
+	public, err := b.config.publicAddress(port)
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/url"
-	"os"
 	"path/filepath"
 	"time"
 
@@ -74,10 +73,9 @@ const (
 
 // DefaultConfig returns the settings of a broker with no config.
 func DefaultConfig() Config {
-	hostname, _ := os.Hostname() // Validate asks for the setting if this fails
 	return Config{
 		Listen:                   ":" + protocol.DefaultPort,
-		Hostname:                 hostname,
+		Hostname:                 ownHostname(),
 		StateDir:                 "/var/lib/qmesh-broker",
 		AdminSocket:              localapi.DefaultAdminSocket,
 		RequestTimeout:           protocol.Duration(30 * time.Second),
@@ -106,7 +104,7 @@ func (c Config) Validate() error {
 		}
 	}
 	check("listen", host.CheckListenAddress(c.Listen))
-	_, err := protocol.ParseAddress(c.Hostname, protocol.DefaultPort)
+	_, err := c.publicAddress(protocol.DefaultPort)
 	check("hostname", err)
 	check("admin_socket", host.CheckSocketPath(c.AdminSocket))
 	if c.MetricsListen != "" {

@@ -50,7 +50,7 @@ func (c Config) keepalive() time.Duration {
 
 func (c Config) checkCluster(check func(key string, err error)) {
 	if c.Cluster.Advertise != "" {
-		_, err := protocol.ParseAddress(c.Cluster.Advertise, protocol.DefaultPort)
+		_, err := protocol.ParseBroker(c.Cluster.Advertise, protocol.DefaultPort)
 		check("cluster.advertise", err)
 	}
 	check("cluster.max_stale", c.Cluster.MaxStale.AtLeast(time.Second))
@@ -72,9 +72,12 @@ func (c Config) checkCluster(check func(key string, err error)) {
 func (c Cluster) advertised(listening net.Addr) (string, error) {
 	own, port, _ := net.SplitHostPort(listening.String())
 	if net.ParseIP(own).IsUnspecified() {
-		own, _ = os.Hostname() // without one, the error below asks for the setting
+		own = ownHostname()
 	}
-	address, err := protocol.ParseAddress(cmp.Or(c.Advertise, own), port)
+	if c.Advertise+own == "" {
+		return "", errors.New("cluster.advertise: the host's name cannot be an address, so set this to where the other brokers reach this one")
+	}
+	address, err := protocol.ParseBroker(cmp.Or(c.Advertise, own), port)
 	if err != nil {
 		return "", fmt.Errorf("cluster.advertise: %w", err)
 	}

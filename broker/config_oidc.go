@@ -94,7 +94,14 @@ func (p Provider) parse(ownURL string) (parsed signin.Provider, err error) {
 
 func readSecret(path string) (string, error) {
 	text, err := authority.ReadText(path)
-	return strings.TrimSpace(string(text)), err
+	if err != nil {
+		return "", err
+	}
+	lines := protocol.TokenLines(string(text))
+	if len(lines) > 1 {
+		return "", fmt.Errorf("%s must hold one line that is no # comment, and has %d", path, len(lines))
+	}
+	return strings.Join(lines, ""), nil
 }
 
 func readPool(path string) (*x509.CertPool, error) {

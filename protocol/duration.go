@@ -15,6 +15,8 @@ type Duration time.Duration
 
 var leadingDays = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)d(.*)$`)
 
+var calendarUnit = regexp.MustCompile(`^[0-9.]+(w|mo|y)`)
+
 var splitNumber = regexp.MustCompile(`[0-9.] [0-9.]`)
 
 // squeeze drops case and spaces. It keeps them if one splits a number, so that "1 5m" is refused and not read as 15m.
@@ -39,6 +41,9 @@ func ParseDuration(text string) (Duration, error) {
 	}
 	span, err := time.ParseDuration(rest)
 	const century = 36500 * day
+	if calendarUnit.MatchString(rest) {
+		return 0, fmt.Errorf("%.40q is not a duration: write weeks, months and years in days, such as 7d, 30d or 365d", text)
+	}
 	if err != nil || span < 0 || days*float64(day)+float64(span) > float64(century) {
 		return 0, fmt.Errorf("%.40q is not a duration between 0s and 36500d, such as 500ms, 30s, 1h30m or 45d", text)
 	}
@@ -79,4 +84,19 @@ func (d Duration) AtLeast(least time.Duration) error {
 		return fmt.Errorf("%v is too short: it must be at least %v", d, Duration(least))
 	}
 	return nil
+}
+
+// LongDuration is a Duration of the kind that people count in days, so that they may mean months by "M".
+type LongDuration Duration
+
+var leadingMonths = regexp.MustCompile(`^\+?([0-9.]+)M($|[^sS])`)
+
+// UnmarshalText reads what Duration does, but refuses "3M", which Duration takes for minutes.
+func (d *LongDuration) UnmarshalText(text []byte) error {
+	if match := leadingMonths.FindStringSubmatch(strings.Join(strings.Fields(string(text)), "")); match != nil {
+		if n, err := strconv.ParseFloat(match[1], 64); err == nil {
+			return fmt.Errorf("%.40q is ambiguous: write %.10gd if it means months, or %.10gm if it means minutes", text, 30*n, n)
+		}
+	}
+	return (*Duration)(d).UnmarshalText(text)
 }

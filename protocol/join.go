@@ -23,11 +23,11 @@ type Join struct {
 	Pin    string // sha256:HEX
 }
 
-// ParseJoin reads a join link or a bare broker address. Its errors never repeat the token.
+// ParseJoin reads a join link or a broker's address, as ParseBroker takes it. Its errors never repeat the token.
 func ParseJoin(text string) (Join, error) {
-	text = strings.Trim(text, " \t\r\n\ufeff\u00a0\u200b\"'<>")
-	if !strings.Contains(text, "://") {
-		broker, err := ParseAddress(text, DefaultPort)
+	text = strings.Trim(Unquote(text), " \t\r\n\ufeff\u00a0\u200b\"'<>")
+	if !strings.Contains(text, "://") || webScheme.MatchString(text) {
+		broker, err := ParseBroker(text, DefaultPort)
 		return Join{Broker: broker}, err
 	}
 	// Mail and terminals wrap long lines, and no part of a link holds white space.
@@ -54,7 +54,7 @@ func ParseJoin(text string) (Join, error) {
 		return join, nil
 	}
 	// A link that was cut or mangled must not pass for one without a pin.
-	query, err := url.ParseQuery(strings.ToLower(link.RawQuery))
+	query, err := url.ParseQuery(strings.ToLower(strings.TrimRight(link.RawQuery, sentenceEnd)))
 	if err != nil || len(query["pin"]) != 1 {
 		return Join{}, Errorf(InvalidRequest, "the join link must end in ?pin=sha256:HEX").WithHint("copy the whole link")
 	}
@@ -78,13 +78,33 @@ func (j Join) Link() string {
 
 // ParsePin returns the one spelling of a pin: "sha256:" and 64 hex digits in lower case.
 func ParsePin(text string) (string, error) {
-	pin := strings.ToLower(strings.TrimSpace(text))
+	pin := strings.ToLower(strings.TrimRight(Unquote(text), sentenceEnd))
 	digits, ok := strings.CutPrefix(pin, "sha256:")
 	if sum, err := hex.DecodeString(digits); !ok || err != nil || len(sum) != 32 {
 		return "", Errorf(InvalidRequest, "the pin must be sha256: followed by 64 hex digits").
 			WithHint("copy it whole from the end of a join link")
 	}
 	return pin, nil
+}
+
+var webScheme = regexp.MustCompile(`^(?i)https?://`)
+
+// ParseBroker is ParseAddress for a broker, whose console shares its port. So it also takes the URL of a page there,
+// in which no port means 443, as it does to a browser.
+func ParseBroker(text, defaultPort string) (string, error) {
+	text = strings.TrimSpace(text)
+	if !webScheme.MatchString(text) {
+		return ParseAddress(strings.TrimSuffix(text, "/"), defaultPort)
+	}
+	// A token or a pin must not be dropped in silence.
+	page, err := url.Parse(text)
+	if err != nil || strings.ContainsAny(text, "@?") {
+		return "", Errorf(InvalidRequest, "a broker's URL reads https://HOST:PORT, with no @ or ?").WithHint("a join link starts with qmesh://")
+	}
+	if page.Scheme == "https" {
+		defaultPort = "443"
+	}
+	return ParseAddress(page.Host, defaultPort)
 }
 
 var hostSyntax = regexp.MustCompile(`^[a-z0-9_][a-z0-9._-]{0,252}$`)

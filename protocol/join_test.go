@@ -23,6 +23,11 @@ var (
 		"2001:db8::1":                                                 {Broker: "[2001:db8::1]:4433"},
 		"[fe80::1%eth0]:9":                                            {Broker: "[fe80::1%eth0]:9"},
 
+		joinLink + ".": joined, "`" + joinLink + "`.": joined, "“" + joinLink + "”": joined,
+		"https://hub:4433/": {Broker: "hub:4433"}, "HTTP://Hub": {Broker: "hub:4433"}, "hub:7/": {Broker: "hub:7"},
+		"https://hub": {Broker: "hub:443"}, "https://[::1]:7/login": {Broker: "[::1]:7"}, "hub.example.": {Broker: "hub.example.:4433"},
+
+		"https://hub?pin=" + pin: {}, "https://": {}, "ftp://hub": {},
 		"": {}, "hub:0": {}, "hub:65536": {}, "SeCret@hub": {}, "https://SeCret@hub": {}, "qmesh://SeCret@": {},
 		"qmesh://SeCret@hub/path": {}, "qmesh://SeCret@hub?": {}, "qmesh://SeCret@hub?pim=" + pin: {},
 		joinLink[:len(joinLink)-2]: {}, joinLink + "&pin=" + pin: {},

@@ -19,8 +19,9 @@ var durations = map[string]time.Duration{
 
 var sizes = map[string]int{
 	"0": 0, "4096": 4096, "10KiB": 10 << 10, " 10 mib ": 10 << 20, "10MB": 10_000_000, "1GiB": 1 << 30, "1023GiB": 1023 << 30,
+	"1.5MiB": 3 << 19, ".5 GB": 500_000_000, "1.1KiB": 1126, "010KiB": 10 << 10, "512Mi": 512 << 20,
 
-	"": refused, "10M": refused, "KiB": refused, "-1": refused, "1.5MiB": refused, "1024GiB": refused, "1 0KiB": refused,
+	"": refused, "10M": refused, "KiB": refused, "-1": refused, "1.5": refused, "1,5MiB": refused, "1.MiB": refused, "1024GiB": refused, "1 0KiB": refused,
 	"99999999999999999999": refused,
 }
 
@@ -28,6 +29,19 @@ func TestParseDuration(t *testing.T) {
 	t.Parallel()
 	for text, want := range durations {
 		if got, err := protocol.ParseDuration(text); (err != nil) != (want == refused) || err == nil && time.Duration(got) != want {
+			t.Errorf("%q: got %v, %v", text, got, err)
+		}
+	}
+}
+
+func TestALongDurationRefusesWhatMayBeMonths(t *testing.T) {
+	t.Parallel()
+	for text, want := range map[string]time.Duration{
+		"1M": refused, " 3 M": refused, "1.5M": refused, "1M12H": refused, "1mo": refused,
+		"1m": time.Minute, "1H30M": 90 * time.Minute, "500MS": 500 * time.Millisecond, "30D": 720 * time.Hour,
+	} {
+		var got protocol.LongDuration
+		if err := got.UnmarshalText([]byte(text)); (err != nil) != (want == refused) || err == nil && time.Duration(got) != want {
 			t.Errorf("%q: got %v, %v", text, got, err)
 		}
 	}

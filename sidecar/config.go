@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
@@ -21,7 +20,7 @@ import (
 
 // Config is a sidecar's settings. configs/sidecar.yaml explains each; start from DefaultConfig.
 type Config struct {
-	Name           string   `config:"name"`
+	Name           string   `config:"name"`   // empty for the host's
 	Broker         []string `config:"broker"` // addresses or join links, tried in turn
 	ProvisionToken string   `config:"provision_token,secret"`
 	AuthToken      string   `config:"auth_token,secret"`
@@ -63,9 +62,7 @@ const maxBrokers = 16
 
 // DefaultConfig returns the settings of a sidecar with no config, which waits for "qmesh up".
 func DefaultConfig() Config {
-	hostname, _ := os.Hostname() // Validate asks for the setting if this fails
 	return Config{
-		Name:          hostname,
 		StateDir:      "/var/lib/qmesh",
 		Socket:        localapi.DefaultSocket,
 		Transport:     "auto",
@@ -97,8 +94,10 @@ func (c Config) parse() (parsed settings, err error) {
 		}
 	}
 	parsed.link = uplink.Config{Keepalive: time.Duration(c.Keepalive), AllowUnsealed: c.AllowUnsealed}
-	parsed.link.Name, err = protocol.MachineName(c.Name)
-	check("name", err)
+	if c.Name != "" {
+		parsed.link.Name, err = protocol.MachineName(c.Name)
+		check("name", err)
+	}
 	parsed.link.Enrolment = c.enrolment(check)
 	if c.StateDir == "" {
 		check("state_dir", errors.New("name a folder"))

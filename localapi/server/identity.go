@@ -40,6 +40,7 @@ func (s *Server) up(x *exchange) error {
 	if err != nil {
 		return err
 	}
+	up.ProvisionToken, up.AuthToken = protocol.Unquote(up.ProvisionToken), protocol.Unquote(up.AuthToken)
 	return s.statusAfter(x, s.backend.Identity.Up(x.watch(), up))
 }
 
@@ -51,7 +52,7 @@ func (s *Server) selfAuthorize(x *exchange) error {
 	if claim.Token == "" {
 		return protocol.Errorf(protocol.InvalidRequest, `"token" is missing`).WithHint("on the broker, make one: qmesh admin auth-token")
 	}
-	return s.statusAfter(x, s.backend.Identity.SelfAuthorize(x.watch(), claim.Token))
+	return s.statusAfter(x, s.backend.Identity.SelfAuthorize(x.watch(), protocol.Unquote(claim.Token)))
 }
 
 func (s *Server) renew(x *exchange) error {

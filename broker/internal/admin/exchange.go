@@ -62,13 +62,21 @@ func list[T any](x *exchange, fetch func(ctx context.Context, after string, limi
 	return kept, next, err
 }
 
-func readJSON[T any](x *exchange) (value T, err error) {
+func (x *exchange) body() ([]byte, error) {
 	body, err := io.ReadAll(io.LimitReader(x.request.Body, protocol.MaxJSONSize+1))
 	if err != nil {
-		return value, protocol.Errorf(protocol.InvalidRequest, "the body broke off: %v", err)
+		return nil, protocol.Errorf(protocol.InvalidRequest, "the body broke off: %v", err)
 	}
 	if len(body) > protocol.MaxJSONSize {
-		return value, protocol.Errorf(protocol.TooLarge, "the body is larger than %v", protocol.Size(protocol.MaxJSONSize))
+		return nil, protocol.Errorf(protocol.TooLarge, "the body is larger than %v", protocol.Size(protocol.MaxJSONSize))
+	}
+	return body, nil
+}
+
+func readJSON[T any](x *exchange) (value T, err error) {
+	body, err := x.body()
+	if err != nil {
+		return value, err
 	}
 	return server.DecodeJSON[T](body)
 }

@@ -7,6 +7,8 @@ import (
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 func (s *Service) createToken(x *exchange) error {
@@ -19,13 +21,29 @@ func (s *Service) createToken(x *exchange) error {
 }
 
 func (s *Service) createInvite(x *exchange) error {
-	order, err := readJSON[localapi.NewInvite](x)
+	order, err := readInvite(x)
 	if err != nil {
 		return err
 	}
 	life := cmp.Or(time.Duration(order.ExpiresIn), 24*time.Hour)
 	secret, token, err := s.Registry.CreateInvite(x.context(), x.caller.Actor, order.Name, order.Roles, order.Replace, life)
 	return s.replyToken(x, secret, token, err)
+}
+
+// readInvite also reads the lifetime as a long one, which the released type of its field cannot say.
+func readInvite(x *exchange) (order localapi.NewInvite, err error) {
+	body, err := x.body()
+	if err != nil {
+		return order, err
+	}
+	if order, err = server.DecodeJSON[localapi.NewInvite](body); err != nil {
+		return order, err
+	}
+	_, err = server.DecodeJSON[struct {
+		localapi.NewInvite
+		ExpiresIn protocol.LongDuration `json:"expires_in"`
+	}](body)
+	return order, err
 }
 
 func (s *Service) replyToken(x *exchange, secret string, token *registry.Token, err error) error {

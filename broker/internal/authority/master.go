@@ -42,7 +42,7 @@ func ReadMasterKey(path string) (MasterKey, error) {
 		return MasterKey{}, fmt.Errorf("master_key_file: %w", err)
 	}
 	text, _ := protocol.DecodeText(saved) // what is no text is no base64 either
-	key, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(string(text)), "="))
+	key, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.Join(protocol.TokenLines(string(text)), ""), "="))
 	if err != nil || len(key) != len(MasterKey{}) {
 		return MasterKey{}, fmt.Errorf("master_key_file: %s %w; for a new store, make them with: openssl rand -base64 32", path, errMalformed)
 	}

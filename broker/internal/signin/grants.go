@@ -64,10 +64,10 @@ func newUserCode() (string, error) {
 	return string(code), nil
 }
 
-// plainCode drops case, dashes and spaces.
+// plainCode drops case, and all that may stand in or around a code: dashes, spaces, quotes, a full stop.
 func plainCode(typed string) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsSpace(r) || unicode.Is(unicode.Pd, r) {
+		if !unicode.IsLetter(r) && !unicode.IsDigit(r) {
 			return -1
 		}
 		return unicode.ToUpper(r)

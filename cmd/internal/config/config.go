@@ -25,12 +25,13 @@ type Source struct {
 	EnvPrefix string // such as QMESH_BROKER
 }
 
-// Load changes the settings that the source gives, and leaves the rest as they are.
+// Load changes the settings that the source gives, and leaves the rest at their defaults.
 func Load[T any](source Source, settings *T) error {
 	v := viper.New()
 	v.SetConfigType("yaml")
+	long := longSpansOf(*settings)
 	if source.File != "" {
-		clean, err := readFile(source.File, reflect.TypeFor[T]())
+		clean, err := readFile(source.File, reflect.TypeFor[T](), long)
 		if err != nil {
 			return err
 		}
@@ -38,8 +39,8 @@ func Load[T any](source Source, settings *T) error {
 			return fmt.Errorf("%s: %w", source.File, err)
 		}
 	}
-	// Viper's Unmarshal skips an environment variable unless it was told of its key.
 	for _, s := range leaves(reflect.TypeFor[T](), "") {
+		s.kind = long.kind(s.key, s.kind)
 		if err := source.bind(v, s); err != nil {
 			return err
 		}
@@ -54,23 +55,21 @@ func (source Source) variable(key string) string {
 }
 
 func (source Source) bind(v *viper.Viper, s setting) error {
-	if s.kind.Kind() == reflect.Slice && s.kind.Elem().Kind() == reflect.Struct {
+	if s.isRecords() {
 		return nil
 	}
 	name := source.variable(s.key)
-	if text := strings.TrimSpace(os.Getenv(name)); text != "" {
+	if text := fromEnvironment(name); text != "" {
 		if _, err := parse(text, s.kind); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		if err := v.BindEnv(s.key, name); err != nil {
-			return err
-		}
+		v.Set(s.key, text)
 	}
 	if !s.secret {
 		return nil
 	}
 	if twin := source.variable(s.key + fileSuffix); isSet(twin) {
-		v.Set(s.key+fileSuffix, os.Getenv(twin))
+		v.Set(s.key+fileSuffix, fromEnvironment(twin))
 	}
 	// The environment outranks the file in either form of a secret.
 	switch direct, twin := isSet(name), isSet(source.variable(s.key+fileSuffix)); {
@@ -84,8 +83,6 @@ func (source Source) bind(v *viper.Viper, s setting) error {
 	}
 	return nil
 }
-
-func isSet(variable string) bool { return strings.TrimSpace(os.Getenv(variable)) != "" }
 
 // Blame puts the source's name before each line of an error about its settings.
 func (source Source) Blame(err error) error {

@@ -23,7 +23,7 @@ var (
 )
 
 // readFile returns the file as YAML that viper reads without a guess: known keys in lower case, and every value text.
-func readFile(path string, kind reflect.Type) ([]byte, error) {
+func readFile(path string, kind reflect.Type, long longSpans) ([]byte, error) {
 	text, err := ReadText(path)
 	if err != nil {
 		return nil, err
@@ -41,7 +41,7 @@ func readFile(path string, kind reflect.Type) ([]byte, error) {
 	if err := decoder.Decode(&another); !errors.Is(err, io.EOF) && (err != nil || another.Content[0].Tag != "!!null") {
 		return nil, fmt.Errorf("%s: more follows the first YAML document; remove the --- line", path)
 	}
-	c := cleaner{path: path}
+	c := cleaner{path: path, long: long}
 	clean := c.value(document.Content[0], "", kind)
 	if c.faults != nil || clean == nil {
 		return nil, errors.Join(c.faults...)
@@ -67,6 +67,7 @@ func syntaxError(path string, text []byte, err error) error {
 // cleaner walks a file beside the type that it must fit.
 type cleaner struct {
 	path   string
+	long   longSpans
 	nodes  int
 	faults []error
 }
@@ -106,7 +107,7 @@ func (c *cleaner) value(node *yaml.Node, key string, kind reflect.Type) *yaml.No
 	case strings.ContainsAny(node.Value, "“”‘’"):
 		return c.refuse(node, key, `it has typographic quotes; use plain ones: "`)
 	}
-	if _, err := parse(node.Value, kind); err != nil {
+	if _, err := parse(node.Value, c.long.kind(key, kind)); err != nil {
 		return c.refuse(node, key, "%v", err)
 	}
 	return text(node.Value)
@@ -164,37 +165,4 @@ func (c *cleaner) mapping(node *yaml.Node, parent string, kind reflect.Type) *ya
 
 func text(value string) *yaml.Node {
 	return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Style: yaml.DoubleQuotedStyle, Value: value}
-}
-
-func suggest(name string, known []setting) string {
-	name = name[:min(len(name), 64)]
-	best := slices.MinFunc(known, func(a, b setting) int { return distance(name, a.key) - distance(name, b.key) })
-	if distance(name, best.key) <= max(2, len(name)/3) {
-		return fmt.Sprintf("did you mean %q?", best.key)
-	}
-	keys := make([]string, len(known))
-	for i, s := range known {
-		keys[i] = s.key
-	}
-	return "the keys here are " + strings.Join(keys, ", ")
-}
-
-// distance counts the single-letter edits between two words.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			replace := diagonal
-			if a[i] != b[j] {
-				replace++
-			}
-			diagonal, row[j+1] = row[j+1], min(replace, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

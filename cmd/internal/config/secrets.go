@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/spf13/viper"
+
+	"github.com/qmesh/qmesh/protocol"
 )
 
 // readSecret fills a secret from the file that its twin names, or else from the systemd credential of its name.
@@ -30,19 +32,14 @@ func readSecret(v *viper.Viper, s setting) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", twin, err)
 	}
-	lines := []string{}
-	for line := range strings.Lines(string(text)) {
-		if line = strings.TrimSpace(line); line != "" {
-			lines = append(lines, line)
-		}
-	}
+	lines := protocol.TokenLines(string(text))
 	switch {
 	case s.kind.Kind() == reflect.Slice:
 		v.Set(s.key, lines)
 	case len(lines) == 1:
 		v.Set(s.key, lines[0])
 	default:
-		return fmt.Errorf("%s: %s must hold one line, and has %d", twin, path, len(lines))
+		return fmt.Errorf("%s: %s must hold one line that is no # comment, and has %d", twin, path, len(lines))
 	}
 	return nil
 }

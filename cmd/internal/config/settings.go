@@ -7,6 +7,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
 )
 
 const (
@@ -20,6 +23,32 @@ type setting struct {
 	kind   reflect.Type
 	index  []int
 	secret bool // it has a twin that names a file
+}
+
+// isRecords reports whether it is a list of structs, which no variable can hold.
+func (s setting) isRecords() bool {
+	return s.kind.Kind() == reflect.Slice && s.kind.Elem().Kind() == reflect.Struct
+}
+
+// longSpans are the keys of the durations that people count in days, and so may write in months.
+type longSpans map[string]bool
+
+// longSpansOf goes by the defaults, so that a new setting needs no mark.
+func longSpansOf[T any](defaults T) longSpans {
+	long := make(longSpans)
+	for _, s := range leaves(reflect.TypeFor[T](), "") {
+		span, _ := reflect.TypeAssert[protocol.Duration](reflect.ValueOf(defaults).FieldByIndex(s.index))
+		long[s.key] = time.Duration(span) > time.Hour
+	}
+	return long
+}
+
+// kind returns the type that a setting's text must fit.
+func (l longSpans) kind(key string, declared reflect.Type) reflect.Type {
+	if l[key] {
+		return reflect.TypeFor[protocol.LongDuration]()
+	}
+	return declared
 }
 
 // fields returns the settings directly in a struct, with those of squashed fields among them.
@@ -102,7 +131,7 @@ func parse(text string, kind reflect.Type) (reflect.Value, error) {
 		value.SetInt(int64(n))
 	case reflect.Slice: // from the environment
 		for word := range strings.SplitSeq(text, ",") {
-			if word = strings.TrimSpace(word); word != "" {
+			if word = protocol.Unquote(word); word != "" {
 				value = reflect.Append(value, reflect.ValueOf(word))
 			}
 		}

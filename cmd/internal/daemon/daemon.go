@@ -25,6 +25,14 @@ const (
 // Config is a daemon's own settings.
 type Config interface{ Validate() error }
 
+// doubts returns what a config has to say about settings that work, and are seldom meant.
+func doubts(settings Config) []string {
+	if wary, ok := settings.(interface{ Warnings() []string }); ok {
+		return wary.Warnings()
+	}
+	return nil
+}
+
 // Service is a daemon that has opened its state and its sockets.
 type Service[C Config] interface {
 	Run(ctx context.Context) error
@@ -80,12 +88,21 @@ func (p Program[C]) Main(args []string) int {
 	if !*check {
 		return p.serve(source)
 	}
-	if _, err := p.Load(source); err != nil {
+	settings, err := p.Load(source)
+	p.warnPlainly(config.Ignored[Settings[C]](source))
+	if err != nil {
 		reportPlainly(fmt.Sprintf("%s: %v", p.Name, err))
 		return exitFailure
 	}
+	p.warnPlainly(doubts(settings.Own))
 	fmt.Fprintln(os.Stderr, p.Name+": the config is good")
 	return 0
+}
+
+func (p Program[C]) warnPlainly(warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintf(os.Stderr, "%s: warning: %s\n", p.Name, warning)
+	}
 }
 
 func (p Program[C]) usage() string {

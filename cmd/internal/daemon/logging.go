@@ -10,6 +10,8 @@ import (
 	"os"
 	"strings"
 	"sync"
+
+	"github.com/qmesh/qmesh/cmd/internal/repeats"
 )
 
 // Logging is the settings that both daemons have.
@@ -30,7 +32,7 @@ func (l Logging) parse() (level slog.Level, json bool, err error) {
 }
 
 // newLogger also takes over the standard logger, which libraries write to.
-func newLogger(json bool, level slog.Leveler) *slog.Logger {
+func newLogger(json bool, level slog.Leveler) (logger *slog.Logger, flush func()) {
 	out, options := io.Writer(os.Stderr), &slog.HandlerOptions{Level: level}
 	if toJournal() {
 		out = journalWriter{out}
@@ -45,10 +47,11 @@ func newLogger(json bool, level slog.Leveler) *slog.Logger {
 	if json {
 		handler = slog.NewJSONHandler(out, options)
 	}
-	logger := slog.New(handler)
+	counting := repeats.Count(handler)
+	logger = slog.New(counting)
 	log.SetFlags(0)
 	log.SetOutput(&libraryLog{logger: logger})
-	return logger
+	return logger, counting.Flush
 }
 
 type libraryLog struct {

@@ -24,7 +24,9 @@ type process[C Config] struct {
 	started Settings[C]
 	level   slog.LevelVar
 	logger  *slog.Logger
-	service Service[C]
+	// flushLog writes the counts of the lines that were held back.
+	flushLog func()
+	service  Service[C]
 }
 
 func (p Program[C]) serve(source config.Source) int {
@@ -48,6 +50,7 @@ func (p Program[C]) serve(source config.Source) int {
 	stop()
 	ended()
 	tasks.Wait()
+	r.flushLog()
 	if err != nil {
 		r.logger.Error("stopped: " + err.Error())
 		return exitFailure
@@ -61,7 +64,9 @@ func (r *process[C]) open(ctx context.Context) (status int) {
 	if err == nil {
 		r.started, err = r.Load(r.source)
 	}
+	ignored := config.Ignored[Settings[C]](r.source)
 	if err != nil {
+		r.warnPlainly(ignored) // one may be the cause
 		reportPlainly(fmt.Sprintf("%s: %v", r.Name, err))
 		notifyStatus(err.Error())
 		r.decline(passed)
@@ -69,7 +74,8 @@ func (r *process[C]) open(ctx context.Context) (status int) {
 	}
 	level, json, _ := r.started.Logging.parse() // Load has checked them
 	r.level.Set(level)
-	r.logger = newLogger(json, &r.level)
+	r.logger, r.flushLog = newLogger(json, &r.level)
+	r.warn(append(ignored, doubts(r.started.Own)...))
 	if r.service, err = r.Open(ctx, r.started.Own, r.logger, passed); err == nil {
 		return 0
 	}
@@ -82,6 +88,12 @@ func (r *process[C]) open(ctx context.Context) (status int) {
 		}
 	}
 	return exitFailure
+}
+
+func (r *process[C]) warn(warnings []string) {
+	for _, warning := range warnings {
+		r.logger.Warn(warning)
+	}
 }
 
 func (r *process[C]) reloadOn(ctx context.Context, hangups <-chan os.Signal) {
@@ -108,6 +120,7 @@ func (r *process[C]) reload(ctx context.Context) {
 	}
 	level, _, _ := next.Logging.parse()
 	r.level.Set(level)
+	r.warn(doubts(next.Own))
 	r.logger.Info("reloaded the config")
 	applied := func(key string) bool { return key == "log_level" || slices.Contains(r.Reloadable, key) }
 	if later := slices.DeleteFunc(config.Changed(r.started, next), applied); len(later) > 0 {

@@ -20,6 +20,9 @@ func (u *Uplink) Up(ctx context.Context, up localapi.Up) error {
 		return err
 	}
 	id, settings := u.snapshot()
+	if id.leaf == nil && u.unnamed != nil {
+		return u.unnamed
+	}
 	if err := checkUp(id, next); err != nil {
 		return err
 	}

@@ -75,6 +75,8 @@ func (u *Uplink) lastError() string {
 	switch {
 	case u.state() == localapi.Revoked:
 		return explain(errRevoked())
+	case u.id.leaf == nil && u.unnamed != nil:
+		return explain(u.unnamed)
 	case u.state() == localapi.Unenrolled && u.faults.link == "" && len(u.settings().Brokers) > 0:
 		return "there is no provisioning token; run qmesh up with a join link, or with the broker's address for a code"
 	case s == nil:

@@ -31,7 +31,7 @@ type Enrolment struct {
 
 // Config is what an Uplink works with.
 type Config struct {
-	Name          string
+	Name          string // empty for the host's
 	Enrolment     Enrolment
 	Transport     link.Transport // empty to prefer QUIC and fall back
 	Nameserver    string
@@ -54,6 +54,7 @@ type Config struct {
 // Uplink is safe for concurrent use.
 type Uplink struct {
 	config   Config
+	unnamed  error // why the machine has no name to enrol under, if so
 	instance string
 	started  time.Time
 	clock    func() time.Time // this host's, which may be wrong; it dates things, and never times them
@@ -97,12 +98,9 @@ func New(config Config) (*Uplink, error) {
 	if err != nil {
 		return nil, err
 	}
-	if id.leaf != nil && id.machine.Name != config.Name {
-		config.Logger.Warn("the machine keeps the name that it enrolled with; to change it, run: qmesh reset",
-			"name", id.machine.Name, "configured", config.Name)
-	}
+	unnamed := chooseName(&config, id)
 	return &Uplink{
-		config: config, instance: pki.NewID(16), started: time.Now(), clock: time.Now,
+		config: config, unnamed: unnamed, instance: pki.NewID(16), started: time.Now(), clock: time.Now,
 		commands: make(chan command), renewals: make(chan chan error),
 		dialer:  newDialer(config),
 		changed: make(chan struct{}), id: id, enrolment: config.Enrolment, sessions: make(map[*Session]struct{}),

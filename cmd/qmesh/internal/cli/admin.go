@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -111,11 +112,14 @@ func (c *cli) audit() *cobra.Command {
 		func(ctx context.Context, _ []string) error {
 			query := url.Values{"machine": {machine}, "actor": {actor}}
 			for name, text := range map[string]string{"since": since, "until": until} {
-				if at, ok := parseTime(text); ok {
-					query.Set(name, at.Format(time.RFC3339Nano))
-				} else if text != "" {
-					return misuse("--%s: write a time such as 2027-01-31, '2027-01-31 08:00' or 2027-01-31T08:00:00Z, or an age such as 24h", name)
+				if text == "" {
+					continue
 				}
+				at, err := parseTime(text)
+				if err != nil {
+					return misuse("--%s: %v", name, err)
+				}
+				query.Set(name, at.Format(time.RFC3339Nano))
 			}
 			events, err := allPages(ctx, c.broker(), "/v1/admin/audit", query,
 				func(page localapi.AuditLog) ([]localapi.AuditEvent, string) { return page.Events, page.Next })
@@ -136,14 +140,16 @@ func (c *cli) audit() *cobra.Command {
 }
 
 // parseTime reads an age, or a time in the local zone unless it names another.
-func parseTime(text string) (time.Time, bool) {
-	if age, err := protocol.ParseDuration(text); err == nil {
-		return time.Now().Add(-time.Duration(age)), true
+func parseTime(text string) (time.Time, error) {
+	if _, err := protocol.ParseDuration(text); err == nil {
+		var age protocol.LongDuration
+		err = age.UnmarshalText([]byte(text))
+		return time.Now().Add(-time.Duration(age)), err
 	}
 	for _, layout := range []string{time.RFC3339, time.DateTime, "2006-01-02 15:04", time.DateOnly} {
 		if at, err := time.ParseInLocation(layout, text, time.Local); err == nil {
-			return at, true
+			return at, nil
 		}
 	}
-	return time.Time{}, false
+	return time.Time{}, errors.New("write a time such as 2027-01-31, '2027-01-31 08:00' or 2027-01-31T08:00:00Z, or an age such as 24h")
 }

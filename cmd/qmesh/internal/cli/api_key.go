@@ -48,7 +48,7 @@ func (c *cli) apiKeyCreate() *cobra.Command {
 			case out != "":
 				order.PublicKey, err = writeAPIKey(out)
 			default:
-				order.PublicKey, err = c.secret(ctx, publicKey)
+				order.PublicKey, err = c.argument(ctx, publicKey)
 			}
 			if err != nil {
 				return err

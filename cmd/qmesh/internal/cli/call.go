@@ -135,7 +135,7 @@ func (c *cli) showAnswer(resp *http.Response, include bool) error {
 	if include {
 		var head strings.Builder
 		_ = resp.Header.Write(&head) // a Builder never fails
-		c.say("%s\n%s", printable(resp.Status), printableLines(strings.ReplaceAll(head.String(), "\r", "")))
+		c.say("%s\n%s", resp.Status, lines(strings.ReplaceAll(head.String(), "\r", "")))
 	}
 	if err := c.copyOut(resp.Body); err != nil {
 		return fmt.Errorf("the answer broke off: %w", err)

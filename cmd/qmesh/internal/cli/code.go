@@ -85,7 +85,10 @@ func (c *cli) invite() *cobra.Command {
 			if order.Name = args[0]; roles != nil {
 				order.Roles = words(roles)
 			}
-			if order.ExpiresIn, err = protocol.ParseDuration(expires); err != nil || order.ExpiresIn == 0 {
+			if err := (*protocol.LongDuration)(&order.ExpiresIn).UnmarshalText([]byte(expires)); err != nil {
+				return misuse("--expires: %v", err)
+			}
+			if order.ExpiresIn == 0 {
 				return misuse("--expires: write a duration such as 1h or 7d")
 			}
 			token, err := api.Send[localapi.ProvisionToken](ctx, c.broker(), http.MethodPost, "/v1/admin/invites", &order)

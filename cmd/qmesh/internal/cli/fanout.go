@@ -13,10 +13,10 @@ import (
 // showFanOut prints each device's line as it comes: as JSON, unless a person reads it.
 func (c *cli) showFanOut(body io.Reader) error {
 	var count, bad int
-	for lines := json.NewDecoder(body); ; count++ {
+	for results := json.NewDecoder(body); ; count++ {
 		var line json.RawMessage
 		var result localapi.Result
-		err := lines.Decode(&line)
+		err := results.Decode(&line)
 		if err == nil {
 			err = json.Unmarshal(line, &result)
 		}
@@ -24,9 +24,9 @@ func (c *cli) showFanOut(body io.Reader) error {
 			return fmt.Errorf("the fan-out broke off after %d devices: %w", count, err)
 		}
 		if c.json || !isTerminal(c.out) {
-			err = c.print(string(line))
+			err = c.print(printableJSON(string(line)))
 		} else if result.Machine != "" {
-			err = c.print(describeResult(result))
+			err = c.printRow(describeResult(result))
 		}
 		switch {
 		case err != nil:
@@ -45,10 +45,12 @@ func (c *cli) showFanOut(body io.Reader) error {
 	}
 }
 
+var lineEnds = strings.NewReplacer("\r\n", `\n`, "\n", `\n`, "\t", " ")
+
 func describeResult(r localapi.Result) string {
-	outcome := fmt.Sprintf("%d  %s", r.Status, strings.TrimSpace(string(r.Body)))
+	outcome := fmt.Sprintf("%d  %s", r.Status, lineEnds.Replace(strings.TrimSpace(string(r.Body))))
 	if r.Error != nil {
 		outcome = fmt.Sprintf("%s  %s", r.Error.Code, r.Error.Message)
 	}
-	return printableLines(fmt.Sprintf("%-24s  %s", r.Machine+":"+r.Device, outcome))
+	return fmt.Sprintf("%-24s  %s", r.Machine+":"+r.Device, outcome)
 }

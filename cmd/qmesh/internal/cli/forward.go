@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/qmesh/qmesh/cmd/internal/repeats"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
@@ -55,7 +56,9 @@ func (c *cli) runForward(ctx context.Context, f server.Forward) error {
 	}
 	c.say("Forwarding %s to %v %s, until Ctrl-C.", listener.Addr(), f.To, f.Message)
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
-	forwarder := server.New(server.Backend{Caller: relay{sidecar}}, slog.New(slog.NewTextHandler(c.log, nil)))
+	log := repeats.Count(slog.NewTextHandler(c.log, nil))
+	defer log.Flush()
+	forwarder := server.New(server.Backend{Caller: relay{sidecar}}, slog.New(log))
 	defer forwarder.Shutdown()
 	forwarder.ServeForward(listener, func() server.Forward { return f })
 	return nil

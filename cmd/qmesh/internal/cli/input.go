@@ -14,9 +14,9 @@ import (
 
 const maxSecretSize = 64 << 10
 
-// secret returns an argument itself, standard input for "-", or a file's content for "@FILE". The last two keep it
+// argument returns an argument itself, standard input for "-", or a file's content for "@FILE". The last two keep it
 // out of the process list.
-func (c *cli) secret(ctx context.Context, argument string) (string, error) {
+func (c *cli) argument(ctx context.Context, argument string) (string, error) {
 	if argument == "-" {
 		return c.secretFile(ctx, argument)
 	}
@@ -24,6 +24,29 @@ func (c *cli) secret(ctx context.Context, argument string) (string, error) {
 		return c.secretFile(ctx, path)
 	}
 	return strings.TrimSpace(argument), nil
+}
+
+// secret is argument for a token or a join link, which may have quotes around it and comments beside it.
+func (c *cli) secret(ctx context.Context, argument string) (string, error) {
+	if path, ok := strings.CutPrefix(argument, "@"); ok || argument == "-" {
+		return c.tokenFile(ctx, path)
+	}
+	return protocol.Unquote(argument), nil
+}
+
+func (c *cli) tokenFile(ctx context.Context, path string) (string, error) {
+	text, err := c.secretFile(ctx, path)
+	if err != nil {
+		return "", err
+	}
+	values := protocol.TokenLines(text)
+	if len(values) == 1 || len(values) > 1 && strings.Contains(values[0], "://") { // mail wraps a link
+		return strings.Join(values, "\n"), nil
+	}
+	if path == "-" {
+		path = "standard input"
+	}
+	return "", fmt.Errorf("%s must hold one line that is no # comment, and has %d", path, len(values))
 }
 
 func (c *cli) secretFile(ctx context.Context, path string) (secret string, err error) {

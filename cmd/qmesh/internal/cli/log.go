@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"net/url"
 	"strconv"
@@ -200,7 +199,7 @@ func (c *cli) printChanges(changes []localapi.Change) (err error) {
 	for i := 0; i < len(changes) && err == nil; i++ {
 		change := changes[i]
 		if c.json {
-			err = json.NewEncoder(c.out).Encode(change)
+			err = printJSONLine(c, change)
 			continue
 		}
 		payload := strings.TrimSuffix(string(change.Payload), "\n")
@@ -209,7 +208,7 @@ func (c *cli) printChanges(changes []localapi.Change) (err error) {
 		} else if !utf8.ValidString(payload) || printable(payload) != payload {
 			payload = strconv.Quote(payload)
 		}
-		err = c.print(printable(strings.Join([]string{when(change.CreatedAt), change.Author, change.Doc, string(change.Kind), payload}, "  ")))
+		err = c.printRow(strings.Join([]string{when(change.CreatedAt), change.Author, change.Doc, string(change.Kind), payload}, "  "))
 	}
 	return err
 }

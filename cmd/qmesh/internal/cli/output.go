@@ -5,30 +5,43 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
-
-	"golang.org/x/term"
-	"golang.org/x/text/runes"
-	"golang.org/x/text/transform"
 )
 
-func (c *cli) say(format string, args ...any) { _, _ = fmt.Fprintf(c.log, format+"\n", args...) }
+// say writes to the user. Any argument may come from another machine, so only the format can start a line.
+func (c *cli) say(format string, args ...any) {
+	tamed := make([]any, len(args))
+	for i, argument := range args {
+		tamed[i] = tame(argument)
+	}
+	_, _ = fmt.Fprintln(c.log, fmt.Sprintf(format, tamed...))
+}
 
 func (c *cli) print(line string) error {
-	_, err := fmt.Fprintln(c.out, line)
+	_, err := fmt.Fprintln(c.out, printable(line))
 	return err
 }
 
 func printJSON[T any](c *cli, value T) error {
-	encoder := json.NewEncoder(c.out)
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
+	if err := encoder.Encode(value); err != nil {
+		return err
+	}
+	_, err := fmt.Fprint(c.out, printableJSON(text.String()))
+	return err
+}
+
+func printJSONLine[T any](c *cli, value T) error {
+	line, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return c.print(printableJSON(string(line)))
 }
 
 // table prints aligned rows. An empty cell shows as a dash. It writes once, so that commands that share a pipe
@@ -53,7 +66,7 @@ func listing[L, T any](c *cli, list L, entries []T, empty, header string, row fu
 		return printJSON(c, list)
 	}
 	if len(entries) == 0 {
-		c.say("%s", empty)
+		c.say("%s", lines(empty))
 		return nil
 	}
 	rows := [][]string{strings.Fields(header)}
@@ -61,56 +74,6 @@ func listing[L, T any](c *cli, list L, entries []T, empty, header string, row fu
 		rows = append(rows, row(entry))
 	}
 	return c.table(rows)
-}
-
-// harmless replaces what a terminal would act on, so that text from another machine stays text.
-func harmless(r rune) rune {
-	if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
-		return unicode.ReplacementChar
-	}
-	return r
-}
-
-func harmlessInLines(r rune) rune {
-	if r == '\n' || r == '\t' {
-		return r
-	}
-	return harmless(r)
-}
-
-func printable(text string) string      { return strings.Map(harmless, text) }
-func printableLines(text string) string { return strings.Map(harmlessInLines, text) }
-
-// copyOut passes a body on unchanged, unless a terminal would take it for commands.
-func (c *cli) copyOut(body io.Reader) error {
-	if !isTerminal(c.out) {
-		_, err := io.Copy(c.out, body)
-		return err
-	}
-	tame := transform.Chain(runes.Remove(runes.Predicate(func(r rune) bool { return r == '\r' })), runes.Map(harmlessInLines))
-	last := &lastByte{Writer: c.out, last: '\n'}
-	_, err := io.Copy(last, transform.NewReader(body, tame))
-	if last.last != '\n' {
-		c.say("")
-	}
-	return err
-}
-
-type lastByte struct {
-	io.Writer
-	last byte
-}
-
-func (w *lastByte) Write(p []byte) (int, error) {
-	if len(p) > 0 {
-		w.last = p[len(p)-1]
-	}
-	return w.Writer.Write(p)
-}
-
-func isTerminal[T any](stream T) bool {
-	file, ok := any(stream).(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 func when(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05") }

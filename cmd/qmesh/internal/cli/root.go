@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/qmesh/qmesh/cmd/internal/config"
 	"github.com/qmesh/qmesh/cmd/internal/version"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/operator"
@@ -49,6 +50,9 @@ func Main(args []string, in io.Reader, out, log io.Writer) int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	c := &cli{in: in, out: out, log: log}
+	for _, warning := range config.IgnoredByCLI() {
+		c.say("warning: %s", warning)
+	}
 	root := c.root()
 	root.SetArgs(args)
 	command, err := root.ExecuteContextC(ctx)
@@ -58,7 +62,7 @@ func Main(args []string, in io.Reader, out, log io.Writer) int {
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
-	c.say("qmesh: %s", printableLines(strings.TrimSpace(err.Error())))
+	c.say("qmesh: %s", describeError(err))
 	if _, misused := errors.AsType[usageError](err); misused || !c.running {
 		c.say("usage: %s\nhint: see: %s --help", command.UseLine(), command.CommandPath())
 		return exitUsage
@@ -67,6 +71,16 @@ func Main(args []string, in io.Reader, out, log io.Writer) int {
 		c.say("hint: %s", printable(failure.Hint))
 	}
 	return exitFailure
+}
+
+// describeError indents every line after the first, so that a cause which another machine has worded cannot pass for
+// a hint of this program's.
+func describeError(err error) lines {
+	text := strings.TrimSpace(err.Error())
+	if _, remote := errors.AsType[*localapi.Error](err); remote {
+		text = printable(text)
+	}
+	return lines(strings.ReplaceAll(text, "\n", "\n    "))
 }
 
 // Commands returns the tree of commands, for the manual page.

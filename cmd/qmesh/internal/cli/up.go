@@ -37,7 +37,7 @@ func (c *cli) up() *cobra.Command {
 				return err
 			}
 			if tokenFile != "" {
-				if up.ProvisionToken, err = c.secretFile(ctx, tokenFile); err != nil {
+				if up.ProvisionToken, err = c.tokenFile(ctx, tokenFile); err != nil {
 					return err
 				}
 			}
@@ -85,7 +85,7 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 					code = status.Code.UserCode
 				}
 				told = news
-				c.say("%s", printableLines(news))
+				c.say("%s", lines(news))
 			}
 			if wait = wait || status.Code != nil; status.State == localapi.Connected || !wait && (linked || status.LastError != "" || time.Since(start) > firstNews) {
 				return nil
@@ -108,12 +108,14 @@ func describeProgress(status localapi.Status) string {
 		return status.Name + " is enrolled as " + status.Fingerprint + ", and is waiting for approval. On the broker, run:\n\n" +
 			"    qmesh admin machine approve " + status.Name + "\n"
 	case status.Code != nil && status.LastError == "":
-		code := status.Code
+		code := localapi.EnrolmentCode{
+			UserCode: printable(status.Code.UserCode), VerificationURIComplete: printable(status.Code.VerificationURIComplete), Pin: printable(status.Code.Pin),
+		}
 		return "To let " + status.Name + " in, have an operator approve this code:\n\n" +
 			"    Code  " + code.UserCode + "\n    Link  " + code.VerificationURIComplete + "\n    Pin   " + code.Pin + "\n\n" +
 			"They can also run: qmesh admin code approve " + code.UserCode + "\nEither way they must see the same pin. The sidecar goes on waiting after Ctrl-C."
 	case status.LastError != "":
-		return "The sidecar keeps trying: " + status.LastError
+		return "The sidecar keeps trying: " + printable(status.LastError)
 	}
 	return ""
 }

@@ -1,0 +1,21 @@
+package broker
+
+import (
+	"fmt"
+	"time"
+)
+
+// Warnings returns a line for each setting that works and is seldom meant, which starts with its key.
+func (c Config) Warnings() (warnings []string) {
+	const inDays = "for a long time, write days, such as 90d"
+	if time.Duration(c.AuditRetention) < day {
+		warnings = append(warnings, fmt.Sprintf("audit_retention: %v is very short, and every older event is deleted for good; %s", c.AuditRetention, inDays))
+	}
+	if time.Duration(c.CertLifetime) < time.Hour {
+		warnings = append(warnings, fmt.Sprintf("cert_lifetime: %v is very short, and a machine that is off for that long needs approval again; %s", c.CertLifetime, inDays))
+	}
+	if c.Hostname == "" {
+		warnings = append(warnings, c.hostnameWarning())
+	}
+	return warnings
+}
