@@ -19,6 +19,7 @@ type view struct {
 
 	machines      map[string]*Machine
 	listed        []*Machine // all but the removed, by name and then ID
+	loading       bool       // listed is sorted afterwards, since inserting each would take quadratic time
 	byFingerprint map[pki.Fingerprint]*Machine
 	byKey         map[string]*Machine            // by firstKey
 	byType        map[string]map[string]*Machine // approved ones, by device type and ID
@@ -52,6 +53,11 @@ func (v *view) apply(update store.Update) (machines []string, roles bool, err er
 	if update.Snapshot {
 		machines, roles = slices.Collect(maps.Keys(v.machines)), true
 		*v = newView()
+		v.loading = true
+		defer func() {
+			slices.SortFunc(v.listed, func(a, b *Machine) int { return a.compare(b.Name, b.ID) })
+			v.loading = false
+		}()
 	}
 	for _, entry := range update.Entries {
 		folder, id := entry.Key[:strings.LastIndexByte(entry.Key, '/')+1], entry.Key[strings.LastIndexByte(entry.Key, '/')+1:]
@@ -119,10 +125,12 @@ func (v *view) setMachine(id string, value []byte) error {
 
 func firstKey(name, keyHash string) string { return name + "/" + keyHash }
 
+func (m *Machine) compare(name, id string) int {
+	return cmp.Or(strings.Compare(m.Name, name), strings.Compare(m.ID, id))
+}
+
 func (v *view) position(name, id string) int {
-	at, _ := slices.BinarySearchFunc(v.listed, name, func(m *Machine, name string) int {
-		return cmp.Or(strings.Compare(m.Name, name), strings.Compare(m.ID, id))
-	})
+	at, _ := slices.BinarySearchFunc(v.listed, name, func(m *Machine, name string) int { return m.compare(name, id) })
 	return at
 }
 
@@ -134,7 +142,11 @@ func (v *view) index(m *Machine) {
 	if m.Removed {
 		return
 	}
-	v.listed = slices.Insert(v.listed, v.position(m.Name, m.ID), m)
+	if v.loading {
+		v.listed = append(v.listed, m)
+	} else {
+		v.listed = slices.Insert(v.listed, v.position(m.Name, m.ID), m)
+	}
 	v.byFingerprint[m.Fingerprint] = m
 	if m.Previous != (pki.Fingerprint{}) {
 		v.byFingerprint[m.Previous] = m
