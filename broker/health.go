@@ -27,7 +27,7 @@ func (b *Broker) gauges() metrics.Gauges {
 	census := b.registry.Census()
 	calls, backlog := b.router.Load()
 	gauges := metrics.Gauges{
-		ByStatus: census.ByStatus, Cloned: census.Cloned, Online: b.router.Online(), Calls: calls, Backlog: backlog,
+		ByStatus: census.ByStatus, Cloned: census.Cloned, Unwritable: census.Unwritable, Online: b.router.Online(), Calls: calls, Backlog: backlog,
 		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
 	}
 	gauges.StoredBytes, gauges.PendingWraps = b.vault.Usage()

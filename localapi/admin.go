@@ -23,6 +23,8 @@ type Machine struct {
 	Keyring string `json:"keyring_fingerprint,omitempty"`
 	// AdminUntil is the end of a temporary authorization.
 	AdminUntil *time.Time `json:"admin_until,omitempty"`
+	// DiskError is why its sidecar could store nothing, when it was last heard from.
+	DiskError string `json:"disk_error,omitempty"`
 	// Cloned says that a second host has lately shown this machine's key, or one of its old certificates.
 	Cloned    bool   `json:"cloned"`
 	Version   string `json:"version,omitempty"`   // of its sidecar, while it is online

@@ -110,6 +110,8 @@ type Overview struct {
 	Waiting  Attention `json:"waiting"`
 	Expiring Attention `json:"expiring"`
 	Cloned   Attention `json:"cloned"`
+	// Unwritable have a DiskError.
+	Unwritable Attention `json:"unwritable"`
 	// Calls has this broker's last 60 minutes, the oldest first.
 	Calls       []Minute  `json:"calls"`
 	CAExpiresAt time.Time `json:"ca_expires_at"`

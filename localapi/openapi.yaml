@@ -878,7 +878,7 @@ components:
     code: {name: name, in: path, required: true, schema: {type: string}, description: "A user code, in any case, with or without its dash."}
     user: {name: name, in: path, required: true, schema: {type: string}, description: "An operator's ID, email or name."}
     search: {name: q, in: query, schema: {type: string}, description: "A part of a name, or a whole ID, role or device type."}
-    machineStatus: {name: status, in: query, schema: {type: string, enum: [pending, approved, expired, revoked, waiting, expiring, cloned]}}
+    machineStatus: {name: status, in: query, schema: {type: string, enum: [pending, approved, expired, revoked, waiting, expiring, cloned, unwritable]}}
     order: {name: order, in: query, schema: {type: string, enum: [oldest, newest], default: oldest}, description: "Which event comes first."}
     actor: {name: actor, in: query, schema: {type: string}}
     since: {name: since, in: query, schema: {type: string, format: date-time}}
@@ -1001,6 +1001,7 @@ components:
         version: {type: string}
         last_error: {type: string}
         refused: {type: boolean}
+        disk_error: {type: string, description: "Why the machine can store nothing. It makes and handles calls all the same."}
         ca_pin: {type: string}
         code: {$ref: "#/components/schemas/EnrolmentCode"}
     Diagnosis:
@@ -1042,6 +1043,7 @@ components:
         expires_at: {type: string, format: date-time}
         admin_until: {type: string, format: date-time, nullable: true}
         cloned: {type: boolean}
+        disk_error: {type: string, description: "Why its sidecar could store nothing, when it was last heard from."}
         version: {type: string}
         transport: {type: string}
         broker: {type: string, description: "In a cluster, the address of the one that it is connected to."}
@@ -1361,13 +1363,14 @@ components:
         next: {type: string}
     Overview:
       type: object
-      required: [machines, online, waiting, expiring, cloned, calls, ca_expires_at]
+      required: [machines, online, waiting, expiring, cloned, unwritable, calls, ca_expires_at]
       properties:
         machines: {type: integer}
         online: {type: integer}
         waiting: {$ref: "#/components/schemas/Attention"}
         expiring: {$ref: "#/components/schemas/Attention"}
         cloned: {$ref: "#/components/schemas/Attention"}
+        unwritable: {$ref: "#/components/schemas/Attention"}
         calls: {type: array, items: {$ref: "#/components/schemas/Minute"}}
         ca_expires_at: {type: string, format: date-time}
     Attention:

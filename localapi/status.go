@@ -69,6 +69,8 @@ type Status struct {
 	LastError string `json:"last_error"`
 	// Refused says that LastError is a refusal, which waiting will not mend.
 	Refused bool `json:"refused,omitempty"`
+	// DiskError says why the machine can store nothing. It makes and handles calls all the same.
+	DiskError string `json:"disk_error,omitempty"`
 }
 
 // EnrolmentCode is what a machine with no token shows. Pin is that of the root which its own handshake verified to.

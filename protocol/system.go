@@ -111,7 +111,12 @@ type MachineInfo struct {
 
 	// For sidecars alone.
 	Card []byte `cbor:"9,keyasint,omitempty"` // a keyring.Card
+	// DiskError says why the machine can store nothing.
+	DiskError string `cbor:"10,keyasint,omitempty"`
 }
+
+// MaxDiskErrorLength is where a MachineInfo's DiskError is cut.
+const MaxDiskErrorLength = 512
 
 // AdminChange names a machine by a certificate's fingerprint, with what to give it.
 type AdminChange struct {

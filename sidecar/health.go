@@ -43,7 +43,7 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 	if ctx.Err() != nil {
 		return nil
 	}
-	checks := s.uplink.Diagnose(ctx)
+	checks := append(s.uplink.Diagnose(ctx), s.diagnoseDisk())
 	if trouble := s.vault.Trouble(); trouble != "" {
 		checks = append(checks, localapi.Check{
 			Name: "logs", Verdict: localapi.Warning, Detail: trouble,
@@ -54,7 +54,7 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 }
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {
-	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink, s.logTotals)); err != nil {
+	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink, s.logTotals, s.state.Fault)); err != nil {
 		s.options.Logger.Error("cannot serve metrics", "error", err)
 	}
 }

@@ -20,6 +20,7 @@ func (s *Sidecar) Run(ctx context.Context) error {
 	linked.Go(func() { s.events.Run(ctx) })
 	s.vault.Load()
 	linked.Go(func() { s.vault.Run(linking) })
+	linked.Go(func() { s.state.Run(linking, time.Duration(s.config.Keepalive), s.diskChanged) })
 	if s.scrapes != nil {
 		linked.Go(func() { s.serveMetrics(linking) })
 	}

@@ -163,6 +163,9 @@ func (s *Sidecar) Reload(ctx context.Context, config Config) error {
 // Status returns what GET /v1/status does.
 func (s *Sidecar) Status() localapi.Status {
 	status := s.uplink.Status()
+	if fault := s.state.Fault(); fault != nil {
+		status.DiskError, status.LastError = fault.Error(), cmp.Or(status.LastError, fault.Error())
+	}
 	if status.LastError == "" {
 		status.LastError = s.vault.Trouble()
 	}
@@ -176,3 +179,11 @@ type identity struct {
 }
 
 func (i identity) Status() localapi.Status { return i.sidecar.Status() }
+
+// Reset returns once the logs and secrets have gone with the keys.
+func (i identity) Reset(ctx context.Context) error {
+	if err := i.Uplink.Reset(ctx); err != nil {
+		return err
+	}
+	return i.sidecar.vault.Settle()
+}

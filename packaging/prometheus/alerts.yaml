@@ -30,6 +30,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Two hosts have shown one machine's key.
+      - alert: QmeshMachineUnwritable
+        expr: qmesh_broker_machines_unwritable > 0 or qmesh_sidecar_state_writable == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A machine's disk is read-only, full or failing; qmesh admin machine list marks it as unwritable.
       - alert: QmeshRenewalsFail
         expr: sum by (instance) (increase(qmesh_broker_renewals_total{result!="ok"}[1h])) > 5
         labels: {severity: warning}

@@ -34,7 +34,7 @@ func (s *Service) listMachines(x *exchange) error {
 
 // filter picks machines by their state, and by a part of their name or the whole of their ID, a role or a device type.
 func (s *Service) filter(state, search string) (func(*registry.Machine) bool, error) {
-	if states := []string{"pending", "approved", "expired", "revoked", stateWaiting, stateExpiring, stateCloned}; state != "" && !slices.Contains(states, state) {
+	if states := []string{"pending", "approved", "expired", "revoked", stateWaiting, stateExpiring, stateCloned, stateUnwritable}; state != "" && !slices.Contains(states, state) {
 		return nil, protocol.Errorf(protocol.InvalidRequest, `"status" must be one of %s`, strings.Join(states, ", "))
 	}
 	now, search := time.Now(), strings.TrimSpace(search)
@@ -99,6 +99,9 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 		Roles: append([]string{}, m.Roles...), Messages: append([]string{}, m.Messages...), Devices: []localapi.MeshDevice{},
 		MachineIP: m.MachineIP, RemoteIP: m.RemoteAddr, CreatedAt: m.CreatedAt.UTC().Truncate(time.Second), ExpiresAt: m.ExpiresAt.UTC(),
 		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now), Keyring: m.Keyring, Platform: m.Platform, Model: m.Model,
+	}
+	if m.Unwritable() {
+		described.DiskError = m.DiskError
 	}
 	for _, device := range m.Devices {
 		described.Devices = append(described.Devices, localapi.MeshDevice{

@@ -14,9 +14,10 @@ const maxAttention = 8
 
 // The states by which a list of machines can be narrowed, beside each status.
 const (
-	stateWaiting  = "waiting"
-	stateExpiring = "expiring"
-	stateCloned   = "cloned"
+	stateWaiting    = "waiting"
+	stateExpiring   = "expiring"
+	stateCloned     = "cloned"
+	stateUnwritable = "unwritable"
 )
 
 func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
@@ -28,6 +29,8 @@ func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 		return m.Status(now) == protocol.StatusApproved && m.ExpiresAt.Sub(now) < s.CertLifetime/4
 	case stateCloned:
 		return !m.ClonedAt.IsZero() && m.Cloned(now) && !m.Revoked
+	case stateUnwritable:
+		return m.Unwritable()
 	default:
 		return m.Status(now).String() == state
 	}
@@ -35,13 +38,13 @@ func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 
 func (s *Service) overview(x *exchange) error {
 	overview := localapi.Overview{Online: s.Router.OnlineAnywhere(), Calls: s.Metrics.Minutes(), CAExpiresAt: s.CAExpiresAt.UTC()}
-	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned}
+	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned, &overview.Unwritable}
 	found, now := make([][]*registry.Machine, len(lists)), time.Now()
 	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
 		if !m.Revoked {
 			overview.Machines++
 		}
-		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned} {
+		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned, stateUnwritable} {
 			if s.isIn(state, m, now) {
 				lists[i].Count++
 				if len(found[i]) < maxAttention {

@@ -27,7 +27,7 @@ type machinesPage struct {
 
 func showMachines(r *request) error {
 	page := machinesPage{Search: r.query("q"), Status: r.query("status"), Roles: r.definedRoles(), Awaited: r.query("done") == "enrolled"}
-	page.States = []string{"waiting", "approved", "expiring", "cloned", "revoked"}
+	page.States = []string{"waiting", "approved", "expiring", "cloned", "unwritable", "revoked"}
 	page.part = fetch(r, "/v1/admin/machines", url.Values{"q": {page.Search}, "status": {page.Status}}, "after",
 		func(list localapi.MachineList) string { return list.Next })
 	if page.Fault != nil {

@@ -25,13 +25,13 @@ type Metrics struct {
 
 // Gauges is the broker's state at one moment.
 type Gauges struct {
-	ByStatus                              [4]int // by protocol.Status
-	Online, Cloned, Calls, Backlog        int
-	StoredBytes                           int64
-	PendingWraps                          int
-	Peers                                 int
-	Staleness                             time.Duration
-	CAExpiry, BrokerExpiry, MachineExpiry time.Time
+	ByStatus                                   [4]int // by protocol.Status
+	Online, Cloned, Unwritable, Calls, Backlog int
+	StoredBytes                                int64
+	PendingWraps                               int
+	Peers                                      int
+	Staleness                                  time.Duration
+	CAExpiry, BrokerExpiry, MachineExpiry      time.Time
 }
 
 // New returns metrics that call read at each scrape.
@@ -64,6 +64,7 @@ func New(version string, read func() Gauges) *Metrics {
 	}
 	count("machines_online", "Machines with a link.", func(g Gauges) int { return g.Online })
 	count("machines_cloned", "Machines whose key a second host has lately shown.", func(g Gauges) int { return g.Cloned })
+	count("machines_unwritable", "Machines whose disk is read-only, full or failing.", func(g Gauges) int { return g.Unwritable })
 	count("calls_in_flight", "Calls that have not ended.", func(g Gauges) int { return g.Calls })
 	count("queued_bytes", "Bytes that wait for links.", func(g Gauges) int { return g.Backlog })
 	count("stored_bytes", "Bytes of logs and secrets.", func(g Gauges) int { return int(g.StoredBytes) })

@@ -121,7 +121,7 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 		m = new(*rival)
 		m.Issued = (m.Issued/pki.HostLeap + 1) * pki.HostLeap
 		// What belonged to the old host goes with it.
-		m.Keyring, m.CardSum, m.Devices = "", [8]byte{}, nil
+		m.Keyring, m.CardSum, m.Devices, m.DiskError = "", [8]byte{}, nil, ""
 		m.AdminUntil, m.ClonedAt = time.Time{}, time.Time{}
 		if own != nil {
 			tx.putMachine(&Machine{ID: own.ID, Name: own.Name, Revoked: true, Removed: true})

@@ -4,8 +4,9 @@ import "time"
 
 // Census is the machines in numbers.
 type Census struct {
-	ByStatus [4]int // by protocol.Status
-	Cloned   int
+	ByStatus   [4]int // by protocol.Status
+	Cloned     int
+	Unwritable int
 	// FirstExpiry is when the next approved machine's certificate runs out, or zero.
 	FirstExpiry time.Time
 }
@@ -20,6 +21,9 @@ func (r *Registry) Census() Census {
 		census.ByStatus[m.Status(now)]++
 		if m.Cloned(now) && !m.Revoked {
 			census.Cloned++
+		}
+		if m.Unwritable() {
+			census.Unwritable++
 		}
 		if m.Approved && !m.Expired(now) && (census.FirstExpiry.IsZero() || m.ExpiresAt.Before(census.FirstExpiry)) {
 			census.FirstExpiry = m.ExpiresAt

@@ -36,6 +36,7 @@ func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.Mach
 	}
 	return r.describe(ctx, id, func(tx *txn, m *Machine) error {
 		m.MachineIP, m.Advertised, m.RequestedRoles = info.MachineIP, info.Messages, info.RequestedRoles
+		m.DiskError = protocol.Clip(info.DiskError, protocol.MaxDiskErrorLength)
 		if info.Devices != nil {
 			m.Devices = info.Devices
 		}

@@ -52,6 +52,7 @@ type Machine struct {
 	RequestedRoles []string          `cbor:"25,keyasint,omitempty"`
 	Platform       string            `cbor:"32,keyasint,omitempty"`
 	Model          string            `cbor:"33,keyasint,omitempty"`
+	DiskError      string            `cbor:"40,keyasint,omitempty"`
 	MachineIP      string            `cbor:"26,keyasint,omitempty"`
 	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
 
@@ -83,6 +84,9 @@ func (m *Machine) Connected(now time.Time) bool {
 
 // Cloned reports whether a second host has lately shown this machine's key.
 func (m *Machine) Cloned(now time.Time) bool { return now.Before(m.ClonedAt.Add(cloneMemory)) }
+
+// Unwritable reports whether a machine that was let in has said that it can store nothing. A stranger raises no alarm.
+func (m *Machine) Unwritable() bool { return m.DiskError != "" && m.WasLetIn && !m.Revoked }
 
 func (m *Machine) isAdmin(now time.Time) bool { return now.Before(m.AdminUntil) }
 

@@ -65,7 +65,7 @@ func (c *Calls) Count(took time.Duration, err error) {
 }
 
 // Handler adds the gauges, and serves /metrics. It may be called once.
-func (m *Metrics) Handler(uplink Uplink, logs func() Logs) http.Handler {
+func (m *Metrics) Handler(uplink Uplink, logs func() Logs, diskFault func() error) http.Handler {
 	m.Gauge("state", "1 for the state that the machine is in.", "state", func(report meter.Report) {
 		now := uplink.Status().State
 		for _, state := range []localapi.State{
@@ -87,6 +87,13 @@ func (m *Metrics) Handler(uplink Uplink, logs func() Logs) http.Handler {
 	m.Gauge("log_backlog_changes", "Changes that the broker has not accepted.", "", func(report meter.Report) { report("", float64(logs().Unsent)) })
 	m.Gauge("log_backlog_bytes", "Their size, which backlog_quota bounds.", "", func(report meter.Report) { report("", float64(logs().UnsentBytes)) })
 	m.Gauge("log_waiting_changes", "Changes that wait for a key or for others.", "", func(report meter.Report) { report("", float64(logs().Waiting)) })
+	m.Gauge("state_writable", "1 while the state file takes writes; 0 if its disk is read-only, full or failing.", "", func(report meter.Report) {
+		value := 0.0
+		if diskFault() == nil {
+			value = 1
+		}
+		report("", value)
+	})
 	m.Total("log_appends_total", "Changes that apps have appended.", func() int64 { return logs().Appends })
 	m.Total("state_flushes_total", "Transactions written to the state file.", func() int64 { return logs().Flushes })
 	return m.Set.Handler()

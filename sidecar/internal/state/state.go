@@ -3,6 +3,7 @@
 package state
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"strconv"
@@ -24,43 +25,79 @@ var (
 	formatKey = []byte("format")
 )
 
-// File is safe for concurrent use.
+// File is safe for concurrent use. While its disk takes no writes it is still read, and Fault says so.
 type File struct {
-	db      *bolt.DB
+	path    string
 	flushes atomic.Int64
+	fault   atomic.Pointer[protocol.Error]
+	faulted chan struct{} // wakes Run
+	erasing atomic.Bool
+
+	// Exchanging db takes both locks, writing first.
+	writing sync.Mutex
+	reading sync.RWMutex
+	db      *bolt.DB
+	// Guarded by writing.
+	remnants bool // the free pages may hold what must be erased
 
 	mu    sync.Mutex
 	queue []*update // the first is the one that writes
 }
 
-// Open opens or makes the file, and checks every record in it.
+// Open opens or makes the file, and checks every record in it. Run looks after it.
 func Open(path string) (*File, error) {
-	db, err := host.OpenDatabase(path)
-	if err != nil {
+	f := &File{path: path, faulted: make(chan struct{}, 1), remnants: true} // a kill may have cut an erasure short
+	if err := f.open(); err != nil {
 		return nil, err
 	}
+	return f, nil
+}
+
+func (f *File) open() error {
+	db, err := host.OpenDatabase(f.path)
+	if refusesWrites(err) {
+		var unreadable error
+		if db, unreadable = openToRead(f.path); unreadable == nil {
+			_, err = f.fail(err), nil
+		} else if errors.Is(unreadable, host.ErrInUse) {
+			err = unreadable
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err := prepare(db); err != nil {
+		return errors.Join(err, db.Close())
+	}
+	f.db = db
+	return nil
+}
+
+// prepare checks the records of a file, or gives a new one its first.
+func prepare(db *bolt.DB) error {
 	fresh := false
-	err = db.View(func(tx *bolt.Tx) error {
+	err := db.View(func(tx *bolt.Tx) error {
 		first, _ := tx.Cursor().First()
 		fresh = first == nil
 		if fresh {
 			return nil
 		}
-		return check(path, tx.Bucket(bucket))
+		return check(db.Path(), tx.Bucket(bucket))
 	})
-	if err == nil && fresh {
-		err = db.Update(func(tx *bolt.Tx) error {
-			records, err := tx.CreateBucket(bucket)
-			if err != nil {
-				return err
-			}
-			return put(records, formatKey, []byte(strconv.Itoa(format)))
-		})
+	if err != nil || !fresh {
+		return err
 	}
+	err = db.Update(func(tx *bolt.Tx) error {
+		records, err := tx.CreateBucket(bucket)
+		if err != nil {
+			return err
+		}
+		return put(records, formatKey, []byte(strconv.Itoa(format)))
+	})
 	if err != nil {
-		return nil, errors.Join(err, db.Close())
+		return fmt.Errorf("writing %s: %w", db.Path(), err)
 	}
-	return &File{db: db}, nil
+	return nil
 }
 
 func check(path string, records *bolt.Bucket) error {
@@ -87,7 +124,11 @@ func check(path string, records *bolt.Bucket) error {
 }
 
 // Close releases the file.
-func (f *File) Close() error { return f.db.Close() }
+func (f *File) Close() error {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	return f.db.Close()
+}
 
 // Get returns a record, or the zero value if there is none.
 func Get[T any](f *File, key string) (record T, err error) {
@@ -110,17 +151,26 @@ func decode[T any](f *File, key, stored []byte) (record T, err error) {
 		record, err = protocol.Unmarshal[T](value)
 	}
 	if err != nil {
-		return record, host.Damaged(f.db.Path(), errors.New(err.Error()))
+		return record, host.Damaged(f.path, errors.New(err.Error()))
 	}
 	return record, nil
 }
 
-// Put writes a record.
+// Put writes a record, and erases the one that it replaces. Saying the same again needs no disk.
 func Put[T any](f *File, key string, record T) error {
-	if _, err := protocol.Unmarshal[T](protocol.Marshal(record)); err != nil {
+	value := protocol.Marshal(record)
+	if _, err := protocol.Unmarshal[T](value); err != nil {
 		return err // such as text that is not UTF-8, which would read as damage at the next start
 	}
-	return f.Update(func(tx *Tx) error { Write(tx, key, record); return nil })
+	return f.Update(func(tx *Tx) error {
+		if old := tx.records.Get([]byte(key)); bytes.Equal(old, host.Protect([]byte(key), value)) {
+			return nil
+		} else if old != nil {
+			tx.Erase()
+		}
+		Write(tx, key, record)
+		return nil
+	})
 }
 
 func put(records *bolt.Bucket, key, value []byte) error {
@@ -132,16 +182,23 @@ func put(records *bolt.Bucket, key, value []byte) error {
 	return records.Put(key, host.Protect(key, value))
 }
 
-// Delete removes a record.
+// Delete removes a record, and erases it.
 func (f *File) Delete(key string) error {
-	return f.Update(func(tx *Tx) error { tx.Delete(key); return nil })
+	return f.Update(func(tx *Tx) error {
+		if tx.Delete(key) {
+			tx.Erase()
+		}
+		return nil
+	})
 }
 
-// Check returns once a write could begin.
+// Check returns once a write could begin. A disk that refuses it is no fault here, since no restart would mend that,
+// and neither is an erasure, which may have a large file to copy.
 func (f *File) Check() error {
-	tx, err := f.db.Begin(true)
-	if err != nil {
-		return err
+	if f.erasing.Load() {
+		return nil
 	}
-	return tx.Rollback()
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	return f.View(func(*Tx) error { return nil })
 }

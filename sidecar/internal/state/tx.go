@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/crew"
@@ -20,11 +21,15 @@ type Tx struct {
 	file    *File
 	records *bolt.Bucket
 	written bool
+	erases  bool
+	vital   bool // it may use the reserve, and so may run twice
 	err     error
 }
 
 // View reads the records as of one moment.
 func (f *File) View(read func(*Tx) error) error {
+	f.reading.RLock()
+	defer f.reading.RUnlock()
 	return f.db.View(func(transaction *bolt.Tx) error {
 		tx := &Tx{file: f, records: transaction.Bucket(bucket)}
 		if err := read(tx); tx.err == nil {
@@ -78,7 +83,33 @@ func (f *File) waiting() []*update {
 var errNothingWritten = errors.New("nothing was written")
 
 func (f *File) write(batch []*update) {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if f.db.IsReadOnly() {
+		for _, u := range batch {
+			if u.err = f.View(u.change); errors.Is(u.err, bolterrors.ErrTxNotWritable) {
+				u.err = f.fail(u.err)
+			}
+		}
+		return
+	}
+	unwritten, erases := f.commit(batch)
+	if len(unwritten) > 0 && f.spendReserve() {
+		_, erases = f.commit(unwritten)
+	}
+	if erases {
+		f.remnants = true
+		if err := f.erase(); err != nil {
+			_ = f.fail(err) // the changes stand all the same, and Run tries again
+		}
+	}
+}
+
+// commit gives each update its result. If the disk is full, it returns those that are vital.
+func (f *File) commit(batch []*update) (vital []*update, erases bool) {
+	decided, id := false, 0
 	err := f.db.Update(func(transaction *bolt.Tx) error {
+		id = transaction.ID()
 		result := errNothingWritten
 		for _, u := range batch {
 			tx := &Tx{file: f, records: transaction.Bucket(bucket)}
@@ -87,19 +118,43 @@ func (f *File) write(batch []*update) {
 				return errors.Join(tx.err, u.err)
 			}
 			if tx.written {
-				result = nil
+				result, erases = nil, erases || tx.erases
+			}
+			if tx.vital {
+				vital = append(vital, u)
 			}
 		}
+		decided = true
 		return result
 	})
-	if err == nil {
+	switch {
+	case err == nil:
 		f.flushes.Add(1)
-	} else if !errors.Is(err, errNothingWritten) {
-		for _, u := range batch {
-			u.err = fmt.Errorf("writing %s: %w", f.db.Path(), err)
+		return nil, erases
+	case errors.Is(err, errNothingWritten):
+		return nil, false
+	case decided:
+		// After a failure of the very last sync the change can be read, and so a second try would find nothing to do.
+		if !isFull(err) && !f.isCramped() || f.shows(id) {
+			vital = nil
 		}
+		f.remnants, err = true, f.fail(err)
+	default:
+		vital, err = nil, fmt.Errorf("writing %s: %w", f.path, err)
 	}
+	for _, u := range batch {
+		u.err = err
+	}
+	return vital, false
 }
+
+func (f *File) shows(id int) (shown bool) {
+	return f.db.View(func(tx *bolt.Tx) error { shown = tx.ID() == id; return nil }) != nil || shown
+}
+
+// Erase has what the transaction deletes or replaces gone from the file by the time that Update returns, and not only
+// out of reach. Such a change works on a full disk too, for which it may be run a second time.
+func (tx *Tx) Erase() { tx.erases, tx.vital = true, true }
 
 // Flushes counts the transactions that were written.
 func (f *File) Flushes() int64 { return f.flushes.Load() }

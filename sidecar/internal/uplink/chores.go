@@ -29,6 +29,7 @@ type chores struct {
 
 	triedAuthToken string
 	renewal, probe schedule
+	awaitsDisk     bool // the last renewal could not be stored
 }
 
 // schedule spaces the attempts at one chore.
@@ -42,6 +43,7 @@ func (s *schedule) postpone(limit time.Duration) { s.notBefore = time.Now().Add(
 // do does what is due, and returns how long nothing will be.
 func (c *chores) do(ctx context.Context) time.Duration {
 	c.redeemAuthToken(ctx)
+	c.resumeRenewal()
 	if c.untilRenewal() <= 0 {
 		_ = c.renew(ctx) // the status has the fault, and the schedule the next attempt
 	}
@@ -111,6 +113,7 @@ func (c *chores) renew(ctx context.Context) (err error) {
 		c.renewal = schedule{}
 	} else if ctx.Err() == nil {
 		c.renewal.postpone(retryCap)
+		c.awaitsDisk = u.config.State.Fault() != nil
 		fault = "cannot renew the certificate: " + explain(err)
 		u.config.Logger.Warn(fault)
 	}

@@ -67,7 +67,7 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 
 // sendDevices tells a broker of the devices even before approval, so that they take calls from its first moment.
 func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.State) error {
-	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, u.config.Devices()...)}
+	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, u.config.Devices()...), DiskError: u.diskError()}
 	if keys := s.shown.Keyring; keys != nil {
 		info.Card = protocol.Marshal(keys.Card)
 	}

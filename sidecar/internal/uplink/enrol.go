@@ -165,6 +165,10 @@ func (u *Uplink) learn(s *Session) {
 // renewCertificate stores a new key only together with its certificate. Until that has been used the old one works,
 // so a crash at any point leaves a pair that can renew.
 func (u *Uplink) renewCertificate(ctx context.Context, s *Session) error {
+	// A certificate that cannot be stored would only hide from the broker when the one in use ends.
+	if err := u.config.State.Probe(); err != nil {
+		return err
+	}
 	id := u.identity()
 	key, der, err := newKey()
 	if err != nil {

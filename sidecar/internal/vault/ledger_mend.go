@@ -40,6 +40,7 @@ func (l *ledger) confirm(listed []keyring.Hash) {
 // restart follows an admin's removal of the log. Only the changes that the broker never accepted stay, with their keys.
 func (l *ledger) restart(generation uint64) {
 	l.rewind(generation)
+	l.Erase()
 	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder, goneFolder} {
 		l.DeleteAll(l.key(folder, ""))
 	}

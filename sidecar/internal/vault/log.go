@@ -97,6 +97,7 @@ func (v *Vault) Forget(app server.App, name string) error {
 		state.Write(tx, backlogKey, state.Read[int64](tx, backlogKey)-book.UnsentBytes)
 		tx.DeleteAll(book.key("", ""))
 		tx.Delete(metaPrefix + name)
+		tx.Erase()
 		return nil
 	})
 	if err == nil {

@@ -30,7 +30,9 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	}
 	var pulled error
 	if theirs.Unreadable == nil {
-		pulled = l.pull(ctx, broker, own.Listed, theirs)
+		if pulled = l.holdings.State.Fault(); pulled == nil { // else it would fetch the same batch again and again
+			pulled = l.pull(ctx, broker, own.Listed, theirs)
+		}
 	}
 	latest := l.broker.Load()
 	if parted(theirs, *latest) {

@@ -49,6 +49,9 @@ func (v *Vault) Secret(ctx context.Context, app server.App, name string, after u
 	var held heldSecret
 	h.secrets.poll(ctx, wait, func() bool {
 		held, err = h.secret(scope)
+		if _, withdrawn := h.secrets.withdrawn.Load(scope); withdrawn {
+			held = heldSecret{}
+		}
 		return err != nil || held.Signed != nil && held.Version > after
 	})
 	secret.Name = name
@@ -71,6 +74,9 @@ func (v *Vault) Secret(ctx context.Context, app server.App, name string, after u
 // Put implements server.Secrets. It returns once every reader's wrap is made, so the machine may then go offline.
 func (v *Vault) Put(ctx context.Context, app server.App, name string, value []byte, escrow bool) (localapi.Secret, error) {
 	h, scope, err := v.openSecret(app, name)
+	if err == nil {
+		err = v.State.Probe() // or the mesh would get a version that its writer calls failed
+	}
 	if err != nil {
 		return localapi.Secret{}, err
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -17,6 +18,8 @@ type secrets struct {
 	*syncer
 	// mended is the link on which the secrets that its broker does not list were offered to it. The round owns it.
 	mended *uplink.Session
+	// withdrawn has the scopes that are no longer this machine's, and that the disk has refused to delete.
+	withdrawn sync.Map
 }
 
 func (h *holdings) syncSecrets(ctx context.Context, s *uplink.Session) error {
@@ -51,10 +54,14 @@ func (h *holdings) syncSecrets(ctx context.Context, s *uplink.Session) error {
 
 func (h *holdings) syncSecret(ctx context.Context, s *uplink.Session, a keyring.Assignment) error {
 	held, err := h.secret(a.Scope)
+	if !a.Ended && a.Version == held.Version {
+		h.secrets.withdrawn.Delete(a.Scope)
+	}
 	switch {
 	case err != nil || a.Scope.IsLog() || a.Scope.Check() != nil:
 		return err
 	case a.Ended && held.Assigned:
+		h.secrets.withdrawn.Store(a.Scope, true)
 		return h.storeSecret(a.Scope, heldSecret{Version: held.Version})
 	case a.Ended:
 	case a.Version < held.Version && held.Signed != nil:
@@ -78,9 +85,15 @@ func (h *holdings) storeSecret(scope keyring.Scope, next heldSecret) error {
 		// A sync may fetch a version before its own put stores it, and only the put knows of the escrow.
 		if news || same && (next.Escrow || next.Signed == nil && next.Assigned != held.Assigned) {
 			state.Write(tx, secretPrefix+scope.Name(), next)
+			if held.Signed != nil {
+				tx.Erase()
+			}
 		}
 		return nil
 	})
+	if err == nil {
+		h.secrets.withdrawn.Delete(scope)
+	}
 	h.secrets.signal()
 	if err == nil && news {
 		h.SecretReady(localapi.Secret{Name: scope.Name(), Version: next.Version})
@@ -89,6 +102,11 @@ func (h *holdings) storeSecret(scope keyring.Scope, next heldSecret) error {
 }
 
 func (h *holdings) fetchSecret(ctx context.Context, s *uplink.Session, scope keyring.Scope, least uint64) error {
+	if h.State.Fault() != nil { // each fetch is audited, so none is made in vain
+		if err := h.State.Probe(); err != nil {
+			return err
+		}
+	}
 	secret, err := uplink.Ask[keyring.Secret](ctx, s, keyring.MsgSecretGet, scope)
 	if err != nil || secret.Wrap == nil {
 		return err

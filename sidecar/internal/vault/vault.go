@@ -74,8 +74,28 @@ func New(config Config) *Vault { return &Vault{Config: config} }
 
 // Load opens what the state file holds, so that no app is told that there is nothing.
 func (v *Vault) Load() {
-	if _, err := v.open(); err != nil && protocol.AsError(err).Code == protocol.Internal {
+	if err := v.Settle(); err != nil {
 		v.Logger.Error("cannot open the logs and secrets", "error", err)
+	}
+}
+
+// Settle returns once the file holds nothing of an earlier identity.
+func (v *Vault) Settle() error {
+	if _, err := v.open(); err != nil && protocol.AsError(err).Code == protocol.Internal {
+		return err
+	}
+	return nil
+}
+
+// Resume syncs at once what has waited for the disk.
+func (v *Vault) Resume() {
+	if h := v.current.Load(); h != nil {
+		h.secrets.stir()
+		for name := range h.logs.Range {
+			if l := h.followed(name.(string)); l != nil {
+				l.stir()
+			}
+		}
 	}
 }
 
@@ -111,6 +131,7 @@ func (v *Vault) open() (*holdings, error) {
 	err := v.State.Update(func(tx *state.Tx) error {
 		if state.Read[string](tx, ownerKey) != self.ID {
 			tx.DeleteAll(prefix)
+			tx.Erase()
 			if self.ID != "" {
 				state.Write(tx, ownerKey, self.ID)
 				state.Write(tx, memberPrefix+self.ID, self.Member)

@@ -38,6 +38,9 @@ func (c *cli) status() *cobra.Command {
 			if status.LastError != "" {
 				rows = append(rows, []string{"Last error", status.LastError})
 			}
+			if status.DiskError != "" && status.DiskError != status.LastError {
+				rows = append(rows, []string{"Disk", status.DiskError})
+			}
 			err = c.table(rows)
 			c.sayNextStep(status)
 			return err

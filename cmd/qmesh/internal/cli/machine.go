@@ -44,6 +44,9 @@ func standing(m localapi.Machine) string {
 	if m.Cloned {
 		words = append(words, "cloned")
 	}
+	if m.DiskError != "" {
+		words = append(words, "unwritable")
+	}
 	return commas(words)
 }
 
@@ -60,6 +63,9 @@ func (c *cli) machineShow() *cobra.Command {
 			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Keyring", m.Keyring}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
 			{"Platform", m.Platform}, {"Model", m.Model}, {"Broker", m.Broker}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Limited to", commas(m.Messages)},
 			{"Own address", m.MachineIP}, {"Seen from", m.RemoteIP}, {"Enrolled", when(m.CreatedAt)}, {"Expires", when(m.ExpiresAt)},
+		}
+		if m.DiskError != "" {
+			rows = append(rows, []string{"Disk", m.DiskError})
 		}
 		for _, device := range m.Devices {
 			rows = append(rows, []string{"Device", device.Name + " (" + device.Type + "): " + strings.Join(device.Messages, ", ")})
