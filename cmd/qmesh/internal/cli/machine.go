@@ -78,8 +78,8 @@ func (c *cli) machineApprove() *cobra.Command {
 	var approval localapi.Approval
 	var roles, messages []string
 	command := c.withJSON(c.command("approve MACHINE", "Let a machine in", `  qmesh admin machine approve shop-1
-  qmesh admin machine approve shop-1 --roles till,printer
-  qmesh admin machine approve shop-1 --replace        a rebuilt host takes its old name`,
+  qmesh admin machine approve shop-1 --roles till,printer    # roles from the broker's config
+  qmesh admin machine approve shop-1 --replace               # a rebuilt host takes its old name`,
 		func(ctx context.Context, args []string) error {
 			if roles != nil {
 				approval.Roles = words(roles)
@@ -87,7 +87,15 @@ func (c *cli) machineApprove() *cobra.Command {
 			if messages != nil {
 				approval.Messages = words(messages)
 			}
+			var own *ownMachine
+			if approval.Replace {
+				own = c.ownMachine(ctx)
+			}
+			heir := own.heir(ctx, args[0], approval)
 			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/approve", args[0]), &approval)
+			if err != nil && heir != nil && own.isRevoked(ctx) {
+				m, err = *heir, nil
+			}
 			return c.reportMachine(m, err)
 		}))
 	flags := command.Flags()
@@ -99,7 +107,7 @@ func (c *cli) machineApprove() *cobra.Command {
 
 func (c *cli) machineRoles() *cobra.Command {
 	return c.withJSON(c.command("roles MACHINE ROLE...", "Replace a machine's roles",
-		"  qmesh admin machine roles shop-1 till printer\n  qmesh admin machine roles shop-1 ''        take all away",
+		"  qmesh admin machine roles shop-1 till printer    # roles from the broker's config\n  qmesh admin machine roles shop-1 ''              # take all away",
 		func(ctx context.Context, args []string) error {
 			roles := localapi.RoleAssignment{Roles: words(args[1:])}
 			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPut, api.Path(machineRoute+"/roles", args[0]), &roles)
@@ -110,13 +118,24 @@ func (c *cli) machineRoles() *cobra.Command {
 func (c *cli) machineRevoke() *cobra.Command {
 	return c.withJSON(c.command("revoke MACHINE", "Shut a machine out for good", "  qmesh admin machine revoke shop-1",
 		func(ctx context.Context, args []string) error {
+			own := c.ownMachine(ctx)
 			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/revoke", args[0]), &api.None{})
+			if err != nil && own.is(args[0]) && own.isRevoked(ctx) {
+				m, err = own.record(), nil
+			}
 			return c.reportMachine(m, err)
 		}))
 }
 
 func (c *cli) machineRemove() *cobra.Command {
-	return c.removal("remove MACHINE", "Revoke a machine, and take it off the list", "  qmesh admin machine remove shop-1", machineRoute, "%s is revoked and removed.")
+	return c.command("remove MACHINE", "Revoke a machine, and take it off the list", "  qmesh admin machine remove shop-1", func(ctx context.Context, args []string) error {
+		own := c.ownMachine(ctx)
+		if err := api.Delete(ctx, c.broker(), api.Path(machineRoute, args[0])); err != nil && (!own.is(args[0]) || !own.isRevoked(ctx)) {
+			return err
+		}
+		c.say("%s is revoked and removed.", printable(args[0]))
+		return nil
+	})
 }
 
 func (c *cli) reportMachine(m localapi.Machine, err error) error {
