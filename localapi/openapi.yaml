@@ -604,11 +604,13 @@ paths:
     parameters:
       - {$ref: "#/components/parameters/user"}
     post:
-      summary: Shut an operator out until its roles are set again.
+      summary: Shut an operator out until its roles are set again, and end its unused invites and auth tokens.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/RevocationOrder"}}}
       responses:
         "200":
-          description: The operator.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Operator"}}}
+          description: The operator, with what it has made.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/admin/users/{name}/sessions:
     parameters:
@@ -819,7 +821,7 @@ paths:
         default: {$ref: "#/components/responses/OAuthError"}
   /oauth/revoke:
     post:
-      summary: End the login of a refresh token (RFC 7009).
+      summary: End the login of a refresh token or a JWT, or a registration code (RFC 7009). An API key's JWT gets unsupported_token_type.
       requestBody:
         content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/RevocationRequest"}}}
       responses:
@@ -1087,6 +1089,8 @@ components:
         id: {type: string}
         token: {type: string}
         join: {type: string}
+        warning: {type: string, description: Why machines may not reach the address in join.}
+        created_by: {type: string, description: "The maker, as the audit log names it."}
         note: {type: string}
         source: {type: string, enum: [config, api, invite]}
         machine: {type: string, description: The name that an invite gives.}
@@ -1308,6 +1312,27 @@ components:
         assigned: {type: boolean, description: "An admin has set the roles, in place of those that the groups give."}
         revoked: {type: boolean}
         signed_in_at: {type: string, format: date-time}
+    RevocationOrder:
+      type: object
+      properties:
+        all: {type: boolean, description: Also revoke the tokens and API keys that the answer lists.}
+    Revocation:
+      type: object
+      required: [id, name, provider, roles, assigned, revoked, ended_invites, ended_auth_tokens, tokens, api_keys, all]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        email: {type: string}
+        provider: {type: string}
+        roles: {type: array, items: {type: string}}
+        assigned: {type: boolean}
+        revoked: {type: boolean}
+        signed_in_at: {type: string, format: date-time}
+        ended_invites: {type: array, items: {$ref: "#/components/schemas/ProvisionToken"}}
+        ended_auth_tokens: {type: integer}
+        tokens: {type: array, items: {$ref: "#/components/schemas/ProvisionToken"}, description: "Made by the operator, or with one of api_keys."}
+        api_keys: {type: array, items: {$ref: "#/components/schemas/APIKey"}, description: Likewise.}
+        all: {type: boolean, description: "The tokens and API keys are revoked too. Otherwise they work on."}
     OperatorList:
       type: object
       required: [users]
@@ -1406,7 +1431,7 @@ components:
         error:
           type: string
           enum: [authorization_pending, slow_down, access_denied, expired_token, invalid_grant, invalid_request,
-            invalid_client, invalid_scope, unsupported_grant_type, temporarily_unavailable]
+            invalid_client, invalid_scope, unsupported_grant_type, unsupported_token_type, temporarily_unavailable]
         error_description: {type: string}
     DeviceRequest:
       type: object
@@ -1455,6 +1480,7 @@ components:
       properties:
         client_id: {type: string, enum: [qmesh-cli]}
         token: {type: string}
+        token_type_hint: {type: string, description: Ignored.}
     ChallengeRequest:
       type: object
       required: [client_id, public_key]

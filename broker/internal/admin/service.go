@@ -92,7 +92,7 @@ func New(config Config) *Service {
 		{"GET /v1/admin/users", "admin/user/list", s.listUsers},
 		{"PUT /v1/admin/users/{name}/roles", signin.MsgSetUserRoles, withBody(s.setUserRoles)},
 		{"DELETE /v1/admin/users/{name}/roles", signin.MsgSetUserRoles, onNamed(s.resetUserRoles)},
-		{"POST /v1/admin/users/{name}/revoke", signin.MsgRevokeUser, onNamed(s.SignIn.RevokeUser)},
+		{"POST /v1/admin/users/{name}/revoke", signin.MsgRevokeUser, withBody(s.revokeUser)},
 		{"DELETE /v1/admin/users/{name}", signin.MsgRemoveUser, deleting(s.SignIn.RemoveUser)},
 		{"DELETE /v1/admin/users/{name}/sessions", signin.MsgRevokeSession, deleting(s.SignIn.RevokeSessionsOf)},
 		{"PUT /v1/admin/break-glass/{name}", signin.MsgSetBreakGlass, s.setBreakGlass},

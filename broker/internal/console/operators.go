@@ -13,6 +13,7 @@ type operatorsPage struct {
 	Sessions part[localapi.SessionList]
 	Roles    []string
 	Own      string // the ID of this session
+	Revoked  *localapi.Revocation
 }
 
 func showOperators(r *request) error {
@@ -20,7 +21,7 @@ func showOperators(r *request) error {
 		fetch(r, "/v1/admin/users", nil, "users", func(list localapi.OperatorList) string { return list.Next }),
 		fetch(r, "/v1/admin/api-keys", nil, "keys", func(list localapi.APIKeyList) string { return list.Next }),
 		fetch(r, "/v1/admin/sessions", nil, "sessions", func(list localapi.SessionList) string { return list.Next }),
-		r.definedRoles(), r.visit.ID,
+		r.definedRoles(), r.visit.ID, r.revoked,
 	})
 	return nil
 }
@@ -34,7 +35,13 @@ func setUserRoles(r *request) (string, error) {
 }
 
 func revokeUser(r *request) (string, error) {
-	return send(r, http.MethodPost, route("/v1/admin/users/{}/revoke", r.PathValue("id")), none{}, "/operators?done=revoked")
+	order := localapi.RevocationOrder{All: r.PostForm.Has("all")}
+	revoked, err := ask[localapi.Revocation](r, http.MethodPost, route("/v1/admin/users/{}/revoke", r.PathValue("id")), order)
+	if err != nil || revoked.All || len(revoked.Tokens)+len(revoked.APIKeys) == 0 {
+		return "/operators?done=revoked", err
+	}
+	r.revoked = &revoked
+	return "", nil
 }
 
 func createAPIKey(r *request) (string, error) {

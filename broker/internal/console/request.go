@@ -22,6 +22,8 @@ type request struct {
 	frame    frame
 	// revealed is a token that was just made, and is shown this once.
 	revealed *localapi.ProvisionToken
+	// revoked is an operator who was just revoked, and whose tokens or keys still work.
+	revoked *localapi.Revocation
 }
 
 // resume reports whether there is a session, and answers if not.

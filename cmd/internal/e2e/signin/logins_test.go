@@ -59,6 +59,11 @@ func (h *hub) script(roles ...string) string {
 	h.T.Helper()
 	key, private := newAPIKey(h.T, roles...)
 	h.Do(http.MethodPost, "/v1/admin/api-keys", meshtest.JSON(key)).OK()
+	return h.prove(key, private)
+}
+
+func (h *hub) prove(key localapi.NewAPIKey, private ed25519.PrivateKey) string {
+	h.T.Helper()
 	asked, err := post[oauth.Challenge](h, oauth.PathChallenge, url.Values{"public_key": {key.PublicKey}})
 	meshtest.Must(h.T, err)
 	token, err := post[oauth.Token](h, oauth.PathToken, url.Values{

@@ -56,10 +56,7 @@ func (c *cli) user() *cobra.Command {
 			return c.reportOperator(api.Send[localapi.Operator](ctx, c.broker(), method, api.Path(userRoute+"/roles", args[0]), order))
 		}))
 	roles.Flags().BoolVar(&fromGroups, "from-groups", false, "let the provider's groups decide again")
-	revoke := c.withJSON(c.command("revoke USER", "Shut an operator out at once", "  qmesh admin user revoke ann@example.com", func(ctx context.Context, args []string) error {
-		return c.reportOperator(api.Send[localapi.Operator](ctx, c.broker(), http.MethodPost, api.Path(userRoute+"/revoke", args[0]), &api.None{}))
-	}))
-	command := group("user", "List, demote and revoke operators", list, roles, revoke,
+	command := group("user", "List, demote and revoke operators", list, roles, c.userRevoke(),
 		c.removal("logout USER", "End all of an operator's sessions and logins", "  qmesh admin user logout ann@example.com", userRoute+"/sessions", "%s is signed out everywhere."),
 		c.removal("remove USER", "Forget an operator; one from a provider may sign in again", "  qmesh admin user remove ann@example.com", userRoute, "%s is removed."))
 	command.Long = "A USER is a name, an email or an ID."
