@@ -19,6 +19,7 @@ import (
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
+	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/oauth"
 )
 
@@ -72,6 +73,7 @@ func (s *Server) Run(ctx context.Context) error {
 	mux.Handle(oauth.PathRevoke, endpoint(s, s.revoke))
 	mux.Handle(oauth.PathChallenge, endpoint(s, s.challenge))
 	mux.Handle(oauth.PathRegister, endpoint(s, s.register))
+	mux.Handle("GET "+link.PathMisdirected, misdirected(s.Logger))
 	mux.HandleFunc("GET /v1/health", s.health)
 	mux.HandleFunc("/v1/", s.administer)
 	mux.Handle("/", s.Console)

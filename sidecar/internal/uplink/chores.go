@@ -14,8 +14,6 @@ import (
 )
 
 const (
-	// A link over TCP looks for QUIC again, at first soon and then at this pace. A look costs a few UDP packets.
-	quicProbeCap = 20 * time.Second
 	// retryCap is the longest pause between attempts to renew.
 	retryCap = 5 * time.Minute
 
@@ -29,6 +27,8 @@ type chores struct {
 
 	triedAuthToken string
 	renewal, probe schedule
+	letDown        backoff // of looks for QUIC whose knock was answered
+	bearings       bearings
 	awaitsDisk     bool // the last renewal could not be stored
 }
 
@@ -42,17 +42,16 @@ func (s *schedule) postpone(limit time.Duration) { s.notBefore = time.Now().Add(
 
 // do does what is due, and returns how long nothing will be.
 func (c *chores) do(ctx context.Context) time.Duration {
+	if wait := c.roam(ctx); wait != never {
+		return wait // the others would wait on a link that may be dead
+	}
 	c.redeemAuthToken(ctx)
 	c.resumeRenewal()
 	if c.untilRenewal() <= 0 {
 		_ = c.renew(ctx) // the status has the fault, and the schedule the next attempt
 	}
 	if c.untilProbe() <= 0 {
-		c.probe.postpone(quicProbeCap)
-		_ = c.move(ctx, search{only: link.QUIC, until: time.Now().Add(c.spareTime())}) // UDP is still blocked
-		if penalty := c.uplink.dialer.quicPenalty(); penalty > quicProbeCap {
-			c.probe.notBefore = time.Now().Add(penalty)
-		}
+		c.lookForQUIC(ctx)
 	}
 	return min(c.untilRenewal(), c.untilProbe())
 }
@@ -77,7 +76,10 @@ func (c *chores) untilProbe() time.Duration {
 }
 
 // forgiveUDP gives QUIC its head start back. An operator who has mended the path need not wait out the penalty.
-func (c *chores) forgiveUDP() { c.uplink.dialer.strikes, c.probe = 0, schedule{} }
+func (c *chores) forgiveUDP() {
+	d := &c.uplink.dialer
+	d.strikes, d.hush, c.probe, c.letDown = 0, hush{}, schedule{}, backoff{}
+}
 
 // untilRenewal goes by the broker's clock, so that a wrong one here neither delays a renewal nor repeats it.
 func (c *chores) untilRenewal() time.Duration {

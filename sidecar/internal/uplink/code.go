@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"sync/atomic"
 	"time"
@@ -32,13 +33,14 @@ type applicant struct {
 	uplink *Uplink
 	broker string
 	pin    string
+	dialer dialer // of its own, since net/http may dial on after maintain has given up
 	root   atomic.Pointer[x509.Certificate]
 }
 
 func (a *applicant) verify(state tls.ConnectionState) error {
 	root, err := pki.ShownRoot(state.PeerCertificates, time.Time{}) // the clock here may be wrong
 	if err != nil {
-		return protocol.Errorf(protocol.InvalidState, "%s is no broker, or is a proxy before one; give the broker's own port", a.broker)
+		return strangerShowing(state.PeerCertificates[0])
 	}
 	if a.pin != "" && pki.Pin(root) != a.pin {
 		return errWrongPin
@@ -50,27 +52,42 @@ func (a *applicant) verify(state tls.ConnectionState) error {
 	return nil
 }
 
-func (a *applicant) dial(ctx context.Context, _, _ string) (socket net.Conn, err error) {
-	// The dialer belongs to maintain, and net/http may dial on after that has given up.
-	d := newDialer(a.uplink.config)
-	addresses, err := d.resolver.lookUp(ctx, a.broker, lastGood{})
+func (a *applicant) dial(ctx context.Context, _, _ string) (net.Conn, error) {
+	addresses, failure := a.dialer.resolver.lookUp(ctx, a.broker, lastGood{})
 	for _, address := range addresses {
-		patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
-		socket, err = d.dialTCP(patience, "tcp", address.String())
-		cancel()
+		conn, err := a.dialAt(ctx, address)
 		if err == nil {
-			break
+			return conn, nil
 		}
+		failure = telling(failure, err)
 	}
-	return socket, err
+	return nil, failure
+}
+
+func (a *applicant) dialAt(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
+	patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
+	defer cancel()
+	socket, err := a.dialer.dialTCP(patience, "tcp", address.String())
+	if err != nil {
+		return nil, err
+	}
+	host, _, _ := net.SplitHostPort(a.broker)
+	config := clientTLS(a.verify, func() (*tls.Certificate, error) { return new(tls.Certificate), nil })
+	config.ServerName, config.NextProtos = host, []string{oauth.ALPNEnrol, "http/1.1"}
+	conn := tls.Client(socket, config)
+	patience, cancel = context.WithTimeout(ctx, 2*link.HandshakeTimeout)
+	defer cancel()
+	if err := conn.HandshakeContext(patience); err != nil {
+		_ = socket.Close()
+		return nil, a.dialer.inquest(host, address).overTCP(ctx, err)
+	}
+	return conn, nil
 }
 
 // enrolByCode shows codes until an operator decides on one.
 func (u *Uplink) enrolByCode(ctx context.Context, id *identity, settings Enrolment) error {
-	a := &applicant{uplink: u, broker: settings.Brokers[0], pin: settings.Pin}
-	config := clientTLS(a.verify, func() (*tls.Certificate, error) { return new(tls.Certificate), nil })
-	config.NextProtos = []string{oauth.ALPNEnrol, "http/1.1"}
-	client := oauth.Client{URL: "https://" + a.broker, Transport: &http.Transport{DialContext: a.dial, TLSClientConfig: config, DisableKeepAlives: true}}
+	a := &applicant{uplink: u, broker: settings.Brokers[0], pin: settings.Pin, dialer: newDialer(u.config)}
+	client := oauth.Client{URL: "https://" + a.broker, Transport: &http.Transport{DialTLSContext: a.dial, DisableKeepAlives: true}}
 	defer u.change(func() { u.code = nil })
 	var err error
 	for range maxCodes {
@@ -78,7 +95,9 @@ func (u *Uplink) enrolByCode(ctx context.Context, id *identity, settings Enrolme
 			break
 		}
 	}
-	switch {
+	switch stranger, met := errors.AsType[*strangerError](err); {
+	case met:
+		return fmt.Errorf("%s is no broker, or is a proxy before one: %w", a.broker, stranger)
 	case errors.Is(err, oauth.Expired):
 		err = fmt.Errorf("no operator has approved a code in time; %w %s", errCodeEnded, a.broker)
 	case errors.Is(err, oauth.Denied):

@@ -1,31 +1,32 @@
 package uplink
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/hostnet"
 )
 
 const (
-	// addressStagger is the head start of each address over the next (RFC 8305).
-	addressStagger = 250 * time.Millisecond
-	// headStart is that of the preferred transport: several round trips on most paths.
-	headStart = 750 * time.Millisecond
-
-	// longHeadStart follows it where UDP has brought an answer, or has carried the last link. That broker is likely slow,
-	// as after a restart, and a second handshake would only make it slower.
-	longHeadStart = 3 * time.Second
 	// A QUIC link that falls silent sooner than this after its handshake is a strike against UDP on this path.
 	soundLink  = 2 * time.Minute
 	maxStrikes = 10
+	// maxRestarts bounds how often a change of network starts a dial afresh, so that a flapping route cannot starve it.
+	maxRestarts = 2
+	// noteEvery spaces the notes that are left with a stranger.
+	noteEvery = 10 * time.Minute
 )
 
 // search narrows the ways to a broker.
@@ -33,9 +34,10 @@ type search struct {
 	only link.Transport // empty for both
 	// from is the link that this one is to follow. Its broker is tried last if it was lost or is leaving, never if it
 	// only wants fewer machines, and else first.
-	from  *Session
-	why   departure
-	until time.Time // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+	from   *Session
+	why    departure
+	until  time.Time     // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+	glance time.Duration // if set, QUIC is given up unless something comes back within it
 }
 
 type departure int
@@ -68,17 +70,49 @@ type dialer struct {
 	resolver  resolver
 	dialTCP   func(ctx context.Context, network, address string) (net.Conn, error)
 	keepalive time.Duration
+	network   *hostnet.Watcher // nil in a dialer that only races
+	epoch     context.Context  // of the network for which the strikes, the hush and hadQUIC hold
+	notes     *rate.Limiter
+	tried     int // addresses, at the last opening
+	hush      hush
 	strikes   int
 	hadQUIC   bool // the last link was over it
 	clustered bool // the last broker that said hello is one of several, which enrolment shows before anything is stored
 }
 
 func newDialer(config Config) dialer {
-	d := dialer{resolver: newResolver(config.Nameserver), dialTCP: config.DialTCP, keepalive: config.Keepalive}
+	d := dialer{resolver: newResolver(config.Nameserver), dialTCP: config.DialTCP, keepalive: config.Keepalive, notes: rate.NewLimiter(rate.Every(noteEvery), 1)}
 	if d.dialTCP == nil {
 		d.dialTCP = (&net.Dialer{KeepAlive: -1, Control: clampSegments}).DialContext
 	}
 	return d
+}
+
+// newRoamingDialer returns one that minds the host's network, while watch runs.
+func newRoamingDialer(config Config) dialer {
+	d := newDialer(config)
+	d.network = hostnet.NewWatcher()
+	d.epoch = d.network.Epoch()
+	return d
+}
+
+func watch(ctx context.Context, network *hostnet.Watcher, logger *slog.Logger) {
+	if err := network.Run(ctx); err != nil {
+		logger.Warn("cannot watch this host's network, so only heartbeats will tell of a change; a systemd unit needs "+
+			"AF_NETLINK in RestrictAddressFamilies", "error", err)
+	}
+}
+
+// catchUp forgets what was learnt of a network that the host has left.
+func (d *dialer) catchUp() {
+	if d.epoch.Err() != nil {
+		d.epoch, d.strikes, d.hadQUIC, d.hush, d.resolver.moved = d.network.Epoch(), 0, false, hush{}, time.Now()
+		clear(d.resolver.failed)
+	}
+}
+
+func (d *dialer) inquest(host string, address netip.AddrPort) inquest {
+	return inquest{dialTCP: d.dialTCP, host: host, address: address, mayNote: d.notes.Allow}
 }
 
 // noteEnd keeps score, since some firewalls let a handshake through and drop what follows.
@@ -94,10 +128,26 @@ func (d *dialer) noteEnd(s *Session, cause error) {
 }
 
 // quicPenalty is how long a link stays on TCP before it looks for QUIC.
-func (d *dialer) quicPenalty() time.Duration { return 2 * time.Second << d.strikes }
+func (d *dialer) quicPenalty() time.Duration { return min(2*time.Second<<d.strikes, glanceEvery) }
 
-// reach looks a broker up, and completes a handshake with it.
-func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config *tls.Config, how search) (conn *link.Conn, err error) {
+// reach looks a broker up, and completes a handshake with it. It does not wait for answers on a network that is gone.
+func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config *tls.Config, how search) (*link.Conn, error) {
+	for range maxRestarts {
+		d.catchUp()
+		attempt, cancel := context.WithCancel(ctx)
+		stop := context.AfterFunc(d.epoch, cancel)
+		conn, err := d.attempt(attempt, broker, good, config, how)
+		unchanged := stop()
+		cancel()
+		if err == nil || unchanged {
+			return conn, err
+		}
+	}
+	d.catchUp()
+	return d.attempt(ctx, broker, good, config, how)
+}
+
+func (d *dialer) attempt(ctx context.Context, broker string, good lastGood, config *tls.Config, how search) (conn *link.Conn, err error) {
 	if how.until.IsZero() {
 		defer func() { d.resolver.noteDial(broker, err) }()
 	} else {
@@ -111,15 +161,25 @@ func (d *dialer) reach(ctx context.Context, broker string, good lastGood, config
 	}
 	var from netip.AddrPort
 	if how.from != nil {
-		from, _ = netip.ParseAddrPort(how.from.conn.RemoteAddr().String())
+		from = addressOf(how.from.conn)
 	}
-	if addresses = interleave(arrange(addresses, netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), how.why)); len(addresses) == 0 {
+	if addresses = interleave(arrange(addresses, from, how.why)); len(addresses) == 0 {
 		return nil, errors.New("it has no other address")
 	}
-	if config.ServerName == "" {
-		config.ServerName, _, _ = net.SplitHostPort(broker)
+	hosts := make([]netip.Addr, len(addresses))
+	for i, address := range addresses {
+		hosts[i] = address.Addr()
 	}
-	return d.race(ctx, addresses, config, how.only)
+	d.network.Follow(hosts...)
+	d.tried += len(addresses)
+	host, _, _ := net.SplitHostPort(broker)
+	config.ServerName = cmp.Or(config.ServerName, host)
+	return d.race(ctx, host, addresses, config, how)
+}
+
+func addressOf(conn *link.Conn) netip.AddrPort {
+	address, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
+	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
 }
 
 // interleave alternates IPv6 and IPv4, so that a broken family costs one stagger and not many. Each keeps its order.
@@ -135,93 +195,6 @@ func interleave(addresses []netip.AddrPort) []netip.AddrPort {
 	return addresses
 }
 
-// race returns the first link whose handshake completes. The others are closed before they say hello, so the broker
-// never takes one of them for the machine.
-func (d *dialer) race(ctx context.Context, addresses []netip.AddrPort, config *tls.Config, only link.Transport) (*link.Conn, error) {
-	transports := []link.Transport{link.QUIC, link.TCP}
-	if only != "" {
-		transports = []link.Transport{only}
-	} else if d.strikes > 1 {
-		slices.Reverse(transports)
-	}
-	type result struct {
-		conn *link.Conn
-		err  error
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	results := make(chan result)
-	for j, address := range addresses {
-		w := &way{dialer: d, address: address, config: config, patient: d.hadQUIC && transports[0] == link.QUIC, heard: make(chan struct{}), failed: make(chan error, 1)}
-		for i, transport := range transports {
-			go func() {
-				conn, err := w.dial(ctx, time.Duration(i)*headStart+time.Duration(j)*addressStagger, transport)
-				results <- result{conn, err}
-			}()
-		}
-	}
-	var winner *link.Conn
-	var failure error
-	for range len(transports) * len(addresses) {
-		switch r := <-results; {
-		case r.err != nil:
-			failure = telling(failure, r.err)
-		case winner == nil:
-			winner = r.conn
-			cancel()
-		default:
-			r.conn.Discard()
-		}
-	}
-	if winner == nil {
-		return nil, failure
-	}
-	return winner, nil
-}
-
-// way is one address in a race, on which TCP minds how QUIC fares.
-type way struct {
-	*dialer
-	address netip.AddrPort
-	config  *tls.Config
-	patient bool
-	heard   chan struct{} // closed once UDP has brought an answer
-	failed  chan error    // takes QUIC's fault
-}
-
-func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Transport) (*link.Conn, error) {
-	select {
-	case <-time.After(delay):
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	if transport == link.QUIC {
-		conn, err := link.DialQUIC(ctx, net.UDPAddrFromAddrPort(w.address), w.config, w.keepalive, func() { close(w.heard) })
-		if err != nil {
-			w.failed <- err
-		}
-		return conn, err
-	}
-	if w.patient || isClosed(w.heard) {
-		select {
-		case err := <-w.failed:
-			if link.IsCrowded(err) {
-				return nil, err
-			}
-		case <-time.After(longHeadStart):
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-	patience, cancel := context.WithTimeout(ctx, link.HandshakeTimeout)
-	defer cancel()
-	socket, err := w.dialTCP(patience, "tcp", w.address.String())
-	if err != nil {
-		return nil, err
-	}
-	return link.DialTCP(ctx, socket, w.config)
-}
-
 // open tries the brokers in turn until one says hello. Those of a cluster come in random order, and others from the one
 // that last worked.
 func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config, how search) (*Session, error) {
@@ -234,6 +207,7 @@ func (u *Uplink) open(ctx context.Context, brokers []string, config *tls.Config,
 	case first >= 0:
 		brokers = slices.Concat(brokers[first:], brokers[:first])
 	}
+	u.dialer.tried = 0
 	failure := error(nil)
 	for _, broker := range brokers {
 		if how.why >= brokerLeaving {

@@ -43,14 +43,13 @@ func (u *Uplink) Diagnose(ctx context.Context) []localapi.Check {
 	}
 	checks, shown := u.diagnoseNetwork(ctx, id, status)
 	return append(checks,
-		u.diagnoseClock(shown), diagnosePin(id, settings, status, shown), u.diagnoseCertificate(id, status), diagnoseApproval(status))
+		u.diagnoseClock(shown), diagnosePin(id, settings, status, shown), u.diagnoseCertificate(id, status), diagnoseApproval(status, u.isClone()))
 }
 
 // diagnoseNetwork also returns the certificate that the broker showed, if it was reached.
 func (u *Uplink) diagnoseNetwork(ctx context.Context, id *identity, status localapi.Status) ([]localapi.Check, *x509.Certificate) {
-	d := newDialer(u.config)
 	name, port, _ := net.SplitHostPort(status.Broker)
-	addresses, err := d.resolver.lookUp(ctx, status.Broker, lastGood{})
+	addresses, err := newResolver(u.config.Nameserver).lookUp(ctx, status.Broker, lastGood{})
 	dns := pass("dns", "%s is %v", name, addresses)
 	if err != nil {
 		dns = fault("dns", err.Error(), "check the name and the resolver, or set nameserver in the sidecar's config")
@@ -66,10 +65,18 @@ func (u *Uplink) diagnoseNetwork(ctx context.Context, id *identity, status local
 	for i, transport := range []link.Transport{link.QUIC, link.TCP} {
 		probes.Go(func() {
 			check := &checks[i+1]
-			leaf, err := d.probe(ctx, addresses, transport)
+			leaf, err := probe(ctx, u.config, name, addresses, transport)
 			*check = pass(check.Name, "the broker answers on port %s", port)
 			if leaf != nil {
 				shown.Store(leaf)
+				return
+			}
+			if stranger, ok := errors.AsType[*strangerError](err); ok {
+				*check = fault(check.Name, stranger.finding, stranger.advice)
+				return
+			}
+			if errors.Is(err, errHungUp) {
+				*check = fault(check.Name, err.Error(), "look at the broker's log, and at any proxy before it")
 				return
 			}
 			if isSilence(err) {
@@ -88,17 +95,22 @@ func (u *Uplink) diagnoseNetwork(ctx context.Context, id *identity, status local
 	return checks, shown.Load()
 }
 
-// probe gives up the handshake as soon as it has seen the server's certificate.
-func (d *dialer) probe(ctx context.Context, addresses []netip.AddrPort, transport link.Transport) (*x509.Certificate, error) {
+// probe gives up the handshake as soon as it has seen a broker's certificate, of whichever mesh.
+func probe(ctx context.Context, settings Config, host string, addresses []netip.AddrPort, transport link.Transport) (*x509.Certificate, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	var shown atomic.Pointer[x509.Certificate]
 	config := clientTLS(func(state tls.ConnectionState) error {
-		shown.Store(state.PeerCertificates[0])
+		leaf := state.PeerCertificates[0]
+		if !claimsBroker(leaf) {
+			return strangerShowing(leaf)
+		}
+		shown.Store(leaf)
 		cancel()
-		return errors.New("only a probe")
+		return errOnlyAProbe
 	}, nil)
-	_, err := d.race(ctx, addresses, config, transport)
+	config.ServerName = host
+	_, err := new(newDialer(settings)).race(ctx, host, addresses, config, search{only: transport})
 	return shown.Load(), err
 }
 
@@ -132,10 +144,10 @@ func diagnosePin(id *identity, settings Enrolment, status localapi.Status, shown
 		return skip("pin", "the broker was not reached")
 	}
 	if err := id.roots.VerifyBroker(shown, shown.NotAfter); err != nil {
-		return fault("pin", "the broker is not from the CA "+pki.Pin(id.roots[0]), "restore the broker's backup; or run qmesh reset, and enrol again")
+		return fault("pin", "the broker is not from the CA "+pki.Pin(id.roots[0]), errOtherMesh.advice)
 	}
 	if settings.Pin != "" && len(id.roots.Pinned(settings.Pin)) == 0 {
-		check := fault("pin", "the configured pin is none of the mesh's roots", "set ca_pin to "+pki.Pin(id.roots[0])+", or run qmesh reset to change meshes")
+		check := fault("pin", "the configured pin is none of the mesh's roots", "set ca_pin to "+pki.Pin(id.roots[0])+"; only to leave this mesh for another, run: qmesh reset")
 		check.Verdict = localapi.Warning
 		return check
 	}
@@ -162,7 +174,17 @@ func (u *Uplink) diagnoseCertificate(id *identity, status localapi.Status) local
 	return pass("certificate", "%s, until %s", status.Fingerprint, id.leaf.NotAfter.Format(time.RFC3339))
 }
 
-func diagnoseApproval(status localapi.Status) localapi.Check {
+// isClone reports whether the broker has said that another host has this machine's key.
+func (u *Uplink) isClone() bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if s := u.live(); s != nil {
+		return s.standing.Load().Cloned
+	}
+	return u.faults.cloned
+}
+
+func diagnoseApproval(status localapi.Status, cloned bool) localapi.Check {
 	switch {
 	case status.Code != nil:
 		return fault("approval", status.Name+" shows the code "+status.Code.UserCode,
@@ -171,7 +193,7 @@ func diagnoseApproval(status localapi.Status) localapi.Check {
 		return fault("approval", status.Name+" is waiting for approval", "on the broker, run: qmesh admin machine approve "+status.Name)
 	case status.State == localapi.Revoked:
 		return fault("approval", status.Name+" is revoked", "to enrol it as a new machine, run: qmesh reset")
-	case strings.Contains(status.LastError, "clone"):
+	case cloned:
 		return fault("approval", "another host has this machine's key", "on the copy, run qmesh reset, and enrol it under its own name")
 	case status.State != localapi.Connected:
 		return fault("approval", "not connected: "+cmp.Or(status.LastError, string(status.State)), "mend the failures above; the sidecar keeps trying")

@@ -43,10 +43,12 @@ func (u *Uplink) provision(ctx context.Context) error {
 		return u.enrolByCode(ctx, id, settings)
 	}
 	reply, now, err := u.askForCertificate(ctx, id, settings)
-	if link.IsCertificateRefusal(err) || errors.Is(err, pki.ErrUnknownRoot) {
+	switch alert, alerted := errors.AsType[*alertError](err); {
+	case alerted && alert.root != nil && settings.Pin != "" && pki.Pin(alert.root) != settings.Pin:
+		return errWrongPin
+	case alerted || link.IsCertificateRefusal(err):
 		return errWrongToken
-	}
-	if err != nil {
+	case err != nil:
 		return err
 	}
 	return u.accept(reply, settings.Pin, now)
@@ -113,7 +115,10 @@ func provisioningTLS(token string) (*tls.Config, error) {
 	config := clientTLS(func(state tls.ConnectionState) error {
 		leaf := state.PeerCertificates[0]
 		brokerTime.Store(pki.IssuedAt(leaf).Unix())
-		return ca.VerifyServer(leaf)
+		if ca.VerifyServer(leaf) != nil { // a broker shows the token's certificate or none
+			return strangerShowing(leaf)
+		}
+		return nil
 	}, func() (*tls.Certificate, error) { return ca.ClientCertificate(time.Unix(brokerTime.Load(), 0)) })
 	config.ServerName = key.ServerName
 	return config, nil
@@ -134,12 +139,16 @@ func (u *Uplink) connect(ctx context.Context, how search) (*Session, error) {
 	id, settings := u.snapshot()
 	config := clientTLS(
 		func(state tls.ConnectionState) error {
-			now := u.clock()
-			err := id.roots.VerifyBroker(state.PeerCertificates[0], now)
-			if errors.Is(err, pki.ErrExpired) {
+			leaf, now := state.PeerCertificates[0], u.clock()
+			switch err := id.roots.VerifyBroker(leaf, now); {
+			case err == nil:
+				return nil
+			case !claimsBroker(leaf):
+				return strangerShowing(leaf)
+			case errors.Is(err, pki.ErrExpired):
 				return expiredError{now}
 			}
-			return err
+			return errOtherMesh
 		},
 		func() (*tls.Certificate, error) { return id.certificate(), nil },
 	)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
@@ -15,6 +16,7 @@ import (
 type faults struct {
 	link, renewal, authToken string
 	refused                  bool // the link's fault needs a person
+	cloned                   bool // the link's fault is the broker's word that another host has this identity
 }
 
 // expiredError says that the broker's certificate has run out by this host's clock, which is the likelier to be wrong.
@@ -26,7 +28,7 @@ func (e expiredError) Error() string {
 
 func (expiredError) Unwrap() error { return pki.ErrExpired }
 
-// isRefusal reports whether a broker was reached, and one side said no.
+// isRefusal reports whether a broker was reached and has shown who it is, and one side said no.
 func isRefusal(err error) bool {
 	for _, refusal := range []error{
 		errWrongToken, errWrongPin, errCodeEnded, protocol.Conflict, pki.ErrUnknownRoot, pki.ErrNotBroker, pki.ErrExpired,
@@ -41,6 +43,9 @@ func isRefusal(err error) bool {
 }
 
 func isSilence(err error) bool {
+	if errors.Is(err, errNoUDP) {
+		return true
+	}
 	if closed, ok := errors.AsType[*link.CloseError](err); ok {
 		return closed.Reason == link.ReasonSilent
 	}
@@ -48,12 +53,30 @@ func isSilence(err error) bool {
 	return ok && timeout.Timeout()
 }
 
-// telling returns the error that says more: a refusal over a fault, and a fault over silence.
+// telling returns the error that says more. The first may be nil.
 func telling(a, b error) error {
-	if a == nil || !isRefusal(a) && (isRefusal(b) || isSilence(a)) {
+	if a == nil || weight(b) > weight(a) {
 		return b
 	}
 	return a
+}
+
+// weight rises with how much is known of who is at the other end.
+func weight(err error) int {
+	alert, alerted := errors.AsType[*alertError](err)
+	switch {
+	case isRefusal(err):
+		return 5
+	case alerted && alert.root != nil:
+		return 4
+	case alerted:
+		return 3
+	case isStranger(err):
+		return 2
+	case isSilence(err):
+		return 0
+	}
+	return 1
 }
 
 // explain says what an error most likely means, and what to do.
@@ -68,14 +91,9 @@ func explain(err error) string {
 		return "another host is connected with this machine's key, so one is a clone; on the copy, run: qmesh reset"
 	case closedFor(err, link.ReasonSuperseded):
 		return "a later certificate of this machine is in use, so this disk is a clone or an old copy; run: qmesh reset"
-	case errors.Is(err, pki.ErrUnknownRoot):
-		return "the broker's certificate is from a CA that this machine does not trust; if the broker was rebuilt, " +
-			"restore its backup, or run qmesh reset here and enrol again"
-	case errors.Is(err, pki.ErrNotBroker):
-		return "the host at the broker's address is part of this mesh, but is no broker"
 	case link.IsCertificateRefusal(err):
 		return "the broker refused this machine's certificate; its audit log has the reason: qmesh admin audit"
-	case isSilence(err):
+	case isSilence(err) || errors.Is(err, syscall.ECONNREFUSED):
 		return err.Error() + "; check that the broker runs, and that its port is open for UDP or TCP"
 	}
 	return err.Error()

@@ -17,16 +17,20 @@ const (
 	crowdedCap = 25 * time.Second
 	// refusalCap is the longest pause while the broker says no, which a person must mend.
 	refusalCap = time.Minute
+	// longOutage is the number of pauses, about two minutes' worth, after which the bytes of trying count for more than haste.
+	longOutage = 12
 )
 
 // backoff doubles from a second, and draws each pause from the upper half so that a crowd spreads out.
 type backoff struct {
 	ceiling time.Duration
+	pauses  int
 	// spread is how long the broker has said that it needs to take all its machines back.
 	spread time.Duration
 }
 
 func (b *backoff) next(limit time.Duration) time.Duration {
+	b.pauses++
 	if b.ceiling == 0 && b.spread > time.Second {
 		b.ceiling = time.Second
 		return time.Second/2 + rand.N(b.spread)
@@ -55,10 +59,17 @@ func (u *Uplink) maintain(ctx context.Context) {
 			limit = crowdedCap
 		case connected:
 			pause = backoff{spread: u.last.conn.Spread()}
+		case pause.pauses >= longOutage && isStranger(err):
+			limit = refusalCap
+		case pause.pauses >= longOutage:
+			limit = min(time.Duration(max(u.dialer.tried, 1))*outageCap, refusalCap)
 		}
 		select {
 		case <-ctx.Done():
 			return
+		case <-u.dialer.epoch.Done():
+			u.dialer.catchUp()
+			pause = backoff{}
 		case <-time.After(pause.next(limit)):
 		}
 	}
@@ -108,6 +119,7 @@ func (u *Uplink) heed(err error) {
 		news = u.faults.link != cause
 		u.current, u.tried, u.faults.link = nil, true, cause
 		u.faults.refused = isRefusal(err) && !errors.Is(err, protocol.Busy) && !closedFor(err, link.ReasonBusy)
+		u.faults.cloned = closedFor(err, link.ReasonCloned, link.ReasonReplaced, link.ReasonSuperseded)
 	})
 	if news {
 		u.config.Logger.Warn("not connected", "cause", cause)
@@ -153,6 +165,7 @@ func (u *Uplink) keep(ctx context.Context, s *Session) error {
 		case done := <-u.renewals:
 			chores.forgiveUDP()
 			done <- chores.renew(ctx)
+		case <-chores.bearings.epoch.Done():
 		case <-changed:
 		case <-wake.C:
 		}

@@ -17,6 +17,9 @@ const (
 	quickLookup = 3 * time.Second
 	// patientLookup follows a failed dial. The system gives each dead name server 5 s before it asks the next.
 	patientLookup = 12 * time.Second
+	// hurriedLookup is that just after a change of network, when the name server may be the old network's.
+	hurriedLookup = 500 * time.Millisecond
+	hurry         = 3 * time.Second
 	// familyPatience is how long one family's addresses wait for the other's, since some servers never answer for IPv6.
 	familyPatience = time.Second
 	maxAddresses   = 16
@@ -26,6 +29,7 @@ const (
 type resolver struct {
 	dns    *net.Resolver
 	failed map[string]bool // the brokers whose last dial did
+	moved  time.Time       // when the host's network last changed
 }
 
 func newResolver(nameserver string) resolver {
@@ -49,6 +53,8 @@ func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]n
 	patience := quickLookup
 	if r.failed[broker] {
 		patience = patientLookup
+	} else if good.Broker == broker && time.Since(r.moved) < hurry {
+		patience = hurriedLookup
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

@@ -102,7 +102,7 @@ func New(config Config) (*Uplink, error) {
 	return &Uplink{
 		config: config, unnamed: unnamed, instance: pki.NewID(16), started: time.Now(), clock: time.Now,
 		commands: make(chan command), renewals: make(chan chan error),
-		dialer:  newDialer(config),
+		dialer:  newRoamingDialer(config),
 		changed: make(chan struct{}), id: id, enrolment: config.Enrolment, sessions: make(map[*Session]struct{}),
 		devicesVersion: 1,
 	}, nil
@@ -113,6 +113,7 @@ func (u *Uplink) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	tasks.Go(func() { u.syncDevices(ctx) })
+	tasks.Go(func() { watch(ctx, u.dialer.network, u.config.Logger) })
 	for ctx.Err() == nil {
 		round, stop := context.WithCancel(ctx)
 		var maintaining sync.WaitGroup

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"time"
@@ -14,8 +15,9 @@ import (
 
 const (
 	statusPoll = 100 * time.Millisecond
-	// firstNews is how long "up" without --wait stays to report how the first attempt went.
-	firstNews = 10 * time.Second
+	// firstNews is how long "up" without --wait stays to report how the first attempt went. That can take a slow name
+	// server, a silent port and a silent hello, one after the other.
+	firstNews = 30 * time.Second
 )
 
 func (c *cli) up() *cobra.Command {
@@ -72,6 +74,9 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 		case linked && authorizing && status.AdminUntil == nil && !redeeming:
 			return protocol.Errorf(protocol.InvalidToken, "%s is enrolled, but is no admin: %s", status.Name, status.LastError)
 		case linked && redeeming:
+		case !linked && !wait && status.Code == nil && (status.LastError != "" || time.Since(start) > firstNews):
+			return protocol.Errorf(protocol.BrokerUnreachable, "%s", cmp.Or(status.LastError, "the broker at "+status.Broker+" has not answered")).
+				WithHint("the sidecar keeps trying with these settings; see: qmesh doctor")
 		default:
 			news := describeProgress(status)
 			if news == "" && told == "" {
@@ -87,7 +92,7 @@ func (c *cli) followEnrolment(ctx context.Context, client *api.Client, wait, aut
 				told = news
 				c.say("%s", lines(news))
 			}
-			if wait = wait || status.Code != nil; status.State == localapi.Connected || !wait && (linked || status.LastError != "" || time.Since(start) > firstNews) {
+			if wait = wait || status.Code != nil; status.State == localapi.Connected || !wait && linked {
 				return nil
 			}
 		}
