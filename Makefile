@@ -56,9 +56,12 @@ crash:
 soak:
 	go test -tags long -count=1 -timeout 20m -v -run TestSoak ./cmd/internal/e2e/links
 
-# The benchmarks that hold a bound, and fail past it. They need an idle machine.
+# The benchmarks that hold a bound, and fail past it. They need an idle machine, and the last line needs root for its
+# network namespaces. It counts a sidecar's idle bytes for IDLE.
+IDLE ?= 15m
 bounds: $(ETCD)
 	go test -p 1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/...
+	go test -tags system -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/netns -idle.window $(IDLE)
 	PATH="$(dir $(ETCD)):$$PATH" go test -tags system -timeout 30m -run '^$$' -bench . -benchtime 1x ./cmd/internal/e2e/hubstore
 
 # qmesh beside NATS, and beside frp if frps and frpc are on PATH. BENCH takes flags, such as BENCH='-machines 0'.

@@ -78,7 +78,7 @@ func checkUp(id *identity, next upRecord) error {
 		return errRevoked()
 	case id.leaf != nil && next.Pin != "" && len(id.roots.Pinned(next.Pin)) == 0:
 		return protocol.Errorf(protocol.Conflict, "this machine is enrolled in a mesh with another CA").
-			WithHint("to leave that mesh, run: qmesh reset")
+			WithHint("check the join link; only to leave that mesh, and lose this machine's logs and secrets, run: qmesh reset")
 	}
 	return nil
 }

@@ -90,7 +90,8 @@ func explain(err error) string {
 	case closedFor(err, link.ReasonCloned, link.ReasonReplaced):
 		return "another host is connected with this machine's key, so one is a clone; on the copy, run: qmesh reset"
 	case closedFor(err, link.ReasonSuperseded):
-		return "a later certificate of this machine is in use, so this disk is a clone or an old copy; run: qmesh reset"
+		return "a later certificate of this machine is in use, so this disk is a clone or an old copy; put the current disk " +
+			"back, or to enrol this one as a new machine, run: qmesh reset"
 	case link.IsCertificateRefusal(err):
 		return "the broker refused this machine's certificate; its audit log has the reason: qmesh admin audit"
 	case isSilence(err) || errors.Is(err, syscall.ECONNREFUSED):

@@ -11,7 +11,7 @@ import (
 func chooseName(config *Config, id *identity) (unnamed error) {
 	if config.Name != "" {
 		if id.leaf != nil && id.machine.Name != config.Name {
-			config.Logger.Warn("the machine keeps the name that it enrolled with; to change it, run: qmesh reset",
+			config.Logger.Warn("the machine keeps the name that it enrolled with; set name back, or to enrol it as a new machine, run: qmesh reset",
 				"name", id.machine.Name, "configured", config.Name)
 		}
 		return nil
