@@ -71,6 +71,10 @@ func newCall(sender, receiver string, b Binding) *Call {
 // Opened reports whether the request was found genuine, which an answer needs.
 func (c *Call) Opened() bool { return c.keys != nil }
 
+// Interrupted reports whether the machine was suspended, or its clock has jumped, since the call's keys were agreed.
+// Nothing more can be sealed for it then.
+func (c *Call) Interrupted() bool { return c.keys != nil && !c.keys.mayGoOn() }
+
 // next returns the key and the additional data for the next segment, and sets the nonce.
 func (c *Cipher) next(k *keys) (cipher.AEAD, []byte) {
 	position := c.position
@@ -89,8 +93,12 @@ func (c *Cipher) next(k *keys) (cipher.AEAD, []byte) {
 	return c.stream, nil
 }
 
-// Seal encrypts buf[start:] in place, and appends to it as append does.
+// Seal encrypts buf[start:] in place, and appends to it as append does. For a call that is Interrupted it puts zeros
+// there instead, which the other end refuses.
 func (c *Cipher) Seal(buf []byte, start int) []byte {
+	if c.call.Interrupted() {
+		return append(buf[:start], make([]byte, Overhead)...)
+	}
 	first := c.position == 0
 	aead, bound := c.next(c.call.keys)
 	buf = aead.Seal(buf[:start], c.nonce[:], buf[start:], bound)

@@ -196,6 +196,7 @@ func TestSealKeepsWhatLiesBeforeItsStart(t *testing.T) {
 func TestTheConstructionIsTheReleasedOne(t *testing.T) {
 	call := newCall(office.ID, shop.ID, printing)
 	call.keys, call.number = newKeys([]byte("a made-up secret of 32 bytes...."), office.ID, shop), 5
+	call.keys.origin = new(continuity).mark()
 	got := fmt.Sprintf("%s %x %x %x %x", exporterLabel,
 		sealed(&call.Request, "job"), sealed(&call.Request, "more"), sealed(&call.Answer, "done"), sealed(&call.Answer, "rest"))
 	const want = "EXPORTER-qmesh-seal 3973a889e512e35404b171ff3b5fe868f34ec69e4a1305eb235041ce3d7cfedc5808810000000000000005 " +

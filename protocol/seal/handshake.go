@@ -49,6 +49,8 @@ type handshake struct {
 	self string
 	peer Peer
 	done bool
+	// began is set by the responder, which holds a handshake between two flights.
+	began origin
 }
 
 func startHandshake(self Self, peer Peer, initiator bool) (*handshake, error) {

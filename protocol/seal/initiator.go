@@ -13,6 +13,7 @@ const maxPeers = 16384
 type Initiator struct {
 	mu    sync.Mutex
 	peers map[Peer]*outbound
+	time  continuity
 }
 
 // outbound is one handshake, in progress until ready is closed.
@@ -38,7 +39,7 @@ func (in *Initiator) Begin(ctx context.Context, self string, peer Peer, b Bindin
 		in.mu.Lock()
 		o := in.peers[peer]
 		switch {
-		case o != nil && o.keys != nil && o.keys.self == self && o.calls < maxCalls && time.Since(o.keys.made) < maxAge:
+		case o != nil && o.keys != nil && o.keys.self == self && o.calls < maxCalls && time.Since(o.keys.made) < maxAge && o.keys.mayBegin():
 			o.calls++
 			number := o.calls
 			in.mu.Unlock()
@@ -76,7 +77,11 @@ func (in *Initiator) add(peer Peer) *outbound {
 }
 
 func (in *Initiator) shake(o *outbound, peer Peer, h Handshaker) error {
+	began := in.time.mark()
 	k, err := initiate(h.Self(), peer, h.Exchange)
+	if err == nil {
+		k.origin = began
+	}
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	o.keys, o.err = k, err

@@ -31,7 +31,7 @@ const (
 )
 
 // keys are what one handshake yields. Each handshake has fresh key shares, so no key, and hence no nonce, outlives a
-// restart.
+// restart. A snapshot would, and so they are used only while their origin allows.
 type keys struct {
 	id              [idSize]byte
 	secret          []byte
@@ -39,6 +39,7 @@ type keys struct {
 	self            string
 	peer            Peer
 	made            time.Time
+	origin
 }
 
 func newKeys(secret []byte, self string, peer Peer) *keys {

@@ -31,6 +31,7 @@ type Responder struct {
 	peers   map[Peer][]*inbound
 	pending map[Peer][]*pending
 	waiting int
+	time    continuity
 }
 
 type inbound struct {
@@ -56,9 +57,11 @@ func (r *Responder) Respond(self Self, peer Peer, message []byte) ([]byte, error
 	h := r.take(peer, in.ID)
 	first := h == nil
 	if first {
+		began := r.time.mark()
 		if h, err = startHandshake(self, peer, false); err != nil {
 			return nil, err
 		}
+		h.began = began
 	}
 	out, err := h.step(in.Records)
 	switch {
@@ -133,6 +136,7 @@ func (r *Responder) finish(h *handshake) error {
 	if err != nil {
 		return err
 	}
+	k.origin = h.began
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.peers == nil {
@@ -145,7 +149,7 @@ func (r *Responder) finish(h *handshake) error {
 	return nil
 }
 
-func (in *inbound) expired() bool { return time.Since(in.made) > maxAge+ageSlack }
+func (in *inbound) expired() bool { return time.Since(in.made) > maxAge+ageSlack || !in.mayBegin() }
 
 // Receive returns the ciphers for a call that the broker says comes from peer. Opening its request checks that.
 func (r *Responder) Receive(self string, peer Peer, b Binding) *Call {
