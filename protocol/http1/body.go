@@ -91,6 +91,7 @@ func (c *Conn) gather(length int) (Content, error) {
 
 // Raw returns all that the peer sends from here on. The connection then serves nothing else.
 func (c *Conn) Raw() Stream {
+	c.holdLastByte(false)
 	c.closing.Store(true)
 	return c.newBody(untilEOF, math.MaxInt64)
 }

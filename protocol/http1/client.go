@@ -11,6 +11,7 @@ import (
 // WriteRequest writes req to host as far as it is at hand, and reports whether any byte went out. If a stream follows,
 // rest writes that. Of a request that tunnels, WriteRaw sends the stream once the server has agreed.
 func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, written bool, err error) {
+	c.holdLastByte(false)
 	buf := heads.Get().(*[]byte)
 	head := append(append(append(append((*buf)[:0], req.Method...), ' '), req.Target...), " HTTP/1.1\r\n"...)
 	head = append(Header(head).Add("Host", host), req.Header...)
@@ -18,6 +19,9 @@ func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, writt
 	out, content := outgoing{conn: c}, req.Content
 	if req.Upgrade != "" {
 		head = Header(head).Add("Connection", "Upgrade").Add("Upgrade", req.Upgrade)
+	}
+	if req.waitsForContinue() {
+		head = Header(head).Add("Expect", "100-continue")
 	}
 	if req.Tunnels() {
 		content = Content{}
@@ -35,6 +39,7 @@ func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, writt
 
 // ReadResponse reads the final answer to req, and tells interim the status of each 1xx response before it.
 func (c *Conn) ReadResponse(req *Request, interim func(status int)) (*Response, error) {
+	c.client = true
 	for {
 		resp, err := c.readResponseHead()
 		switch {

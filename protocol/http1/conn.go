@@ -30,6 +30,7 @@ type Conn struct {
 	raw    *rawio.Stream // the same, unless it is TLS
 	in     *bufio.Reader
 	out    io.Writer
+	client bool // what it reads are answers
 
 	// Of the current exchange.
 	oldPeer bool        // it speaks HTTP/1.0
@@ -47,6 +48,7 @@ func NewConn(socket net.Conn) *Conn {
 		socket = c.raw
 	}
 	c.in, c.out = bufio.NewReaderSize(socket, readBuffer), socket
+	c.holdLastByte(true)
 	return c
 }
 
@@ -111,6 +113,8 @@ func (c *Conn) readLine(budget *int) ([]byte, error) {
 	}
 }
 
+// readHeader refuses a space before the colon and a folded line in a request, and mends them in an answer, as a proxy
+// must (RFC 9112, sections 5.1 and 5.2).
 func (c *Conn) readHeader(budget *int) (Header, error) {
 	header := make(Header, 0, min(c.in.Buffered(), 512))
 	for {
@@ -118,9 +122,18 @@ func (c *Conn) readHeader(budget *int) (Header, error) {
 		if err != nil || len(line) == 0 {
 			return header, err
 		}
+		if c.client && len(header) > 0 && (line[0] == ' ' || line[0] == '\t') {
+			if header, err = header.unfold(line); err != nil {
+				return nil, err
+			}
+			continue
+		}
 		name, value, ok := bytes.Cut(line, []byte(":"))
 		if !ok {
 			return nil, malformed("a header line has no colon")
+		}
+		if c.client {
+			name = bytes.TrimRight(name, " \t")
 		}
 		value = bytes.Trim(value, " \t")
 		if err := checkField(name, value); err != nil {
@@ -128,6 +141,20 @@ func (c *Conn) readHeader(budget *int) (Header, error) {
 		}
 		header = append(append(append(append(header, name...), ": "...), value...), "\r\n"...)
 	}
+}
+
+// unfold adds a line to the value of the last field.
+func (h Header) unfold(line []byte) (Header, error) {
+	if line = bytes.Trim(line, " \t"); len(line) == 0 {
+		return h, nil
+	}
+	if bytes.ContainsFunc(line, isControlRune) {
+		return nil, malformed("a folded header line holds a control character")
+	}
+	if h = h[:len(h)-len("\r\n")]; h[len(h)-1] != ' ' {
+		h = append(h, ' ')
+	}
+	return append(append(h, line...), "\r\n"...), nil
 }
 
 // begin notes what the version and the Connection header say about the connection.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -107,6 +108,8 @@ func FuzzRequest(f *testing.F) {
 	})
 }
 
+var spaceBeforeColon = regexp.MustCompile(`[ \t]:`)
+
 func FuzzResponse(f *testing.F) {
 	for _, framing := range framings {
 		for _, line := range []string{"HTTP/1.1 200 OK", "HTTP/1.0 404", "HTTP/1.1 304 Same", "HTTP/1.1 102 Processing\r\n\r\nHTTP/1.1 200 OK"} {
@@ -124,7 +127,8 @@ func FuzzResponse(f *testing.F) {
 			t.Fatalf("it read a response that cannot be written: %v", err)
 		}
 		ours, whole := readingOf(input[9:12], resp.Content, c)
-		if theirs, ok := standardResponse(input); ok && whole && !interim && ours != theirs {
+		// net/http keeps a space before the colon in the name, and so overlooks such a field.
+		if theirs, ok := standardResponse(input); ok && !spaceBeforeColon.MatchString(input) && whole && !interim && ours != theirs {
 			t.Fatalf("got %q, and net/http %q", ours, theirs)
 		}
 	})

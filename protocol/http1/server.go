@@ -43,9 +43,18 @@ func (c *Conn) readRequest() (*Request, error) {
 	if err := c.begin([]byte(text[last+1:]), req.Header); err != nil {
 		return nil, err
 	}
+	if !c.oldPeer {
+		c.holdLastByte(false)
+	}
+	expects := !c.oldPeer && req.Header.has("Expect", "100-continue")
 	c.continueMu.Lock()
-	c.owesContinue = !c.oldPeer && req.Header.has("Expect", "100-continue")
+	c.owesContinue = expects
 	c.continueMu.Unlock()
+	if expects {
+		if length, _ := req.Header.Length(); length < 0 || length > maxUnasked {
+			req.ContinueWait = DefaultContinueWait
+		}
+	}
 	if req.Content, err = c.readContent(req.Header, sized); err != nil || req.Data != nil || req.Stream != nil {
 		return req, err
 	}
@@ -125,6 +134,8 @@ func (c *Conn) WriteResponse(req *Request, resp *Response) (written bool, err er
 	*buf = append(head, "\r\n"...)
 	if err = out.send(buf, content); err != nil {
 		c.closing.Store(true)
+	} else if c.oldPeer || !c.Reusable() {
+		c.holdLastByte(c.Reusable())
 	}
 	return out.written, err
 }

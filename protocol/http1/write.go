@@ -49,6 +49,9 @@ func (o *outgoing) frame(head []byte, header Header, content Content, sayEmpty, 
 
 // send writes a finished head and the content. A whole message takes one system call.
 func (o *outgoing) send(head *[]byte, content Content) error {
+	if o.framing == untilEOF && content.Stream != nil {
+		o.conn.beginOpenEnded()
+	}
 	if err := o.sendFirst(head, content.Data); err != nil || content.Stream == nil {
 		return err
 	}
@@ -105,7 +108,7 @@ func (o *outgoing) finish(trailer Header) (err error) {
 	case o.framing == chunked:
 		_, err = o.conn.out.Write(append(append([]byte("0\r\n"), trailer...), "\r\n"...))
 	case o.framing == untilEOF:
-		closeWrite(o.conn.socket)
+		o.conn.finishOpenEnded()
 	case o.left > 0:
 		err = fmt.Errorf("%w: it is shorter than it declares", ErrSource)
 	}

@@ -25,6 +25,8 @@ type transfer struct {
 	errno  syscall.Errno
 	buffer *Buffer // for ReadWhenReady
 	limit  int64
+
+	holdback holdback // for reading
 }
 
 // NewStream returns nil for a connection that is no socket of the kernel's.
@@ -46,20 +48,12 @@ func (t *transfer) tryRead(fd uintptr) bool {
 	if t.buffer != nil {
 		t.data = t.buffer.Room(t.limit)
 	}
-	for {
-		n, _, errno := syscall.RawSyscall(syscall.SYS_READ, fd, uintptr(unsafe.Pointer(&t.data[0])), uintptr(len(t.data)))
-		switch {
-		case errno == syscall.EINTR:
-			continue
-		case errno == syscall.EAGAIN && t.buffer != nil:
-			t.data = nil
-			t.buffer.Release()
-		case errno == 0:
-			t.done = int(n)
-		}
-		t.errno = errno
-		return errno != syscall.EAGAIN
+	t.done, t.errno = t.holdback.read(fd, t.data)
+	if t.errno == syscall.EAGAIN && t.buffer != nil {
+		t.data = nil
+		t.buffer.Release()
 	}
+	return t.errno != syscall.EAGAIN
 }
 
 func (t *transfer) tryWrite(fd uintptr) bool {

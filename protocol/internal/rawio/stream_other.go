@@ -12,3 +12,6 @@ func NewStream(net.Conn) *Stream { return nil }
 
 // ReadWhenReady is Buffer.Read.
 func (s *Stream) ReadWhenReady(b *Buffer, limit int64) ([]byte, error) { return b.Read(s, limit) }
+
+// Hold does nothing.
+func (s *Stream) Hold(bool) {}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
@@ -58,11 +59,16 @@ func (e *Endpoint) Deliver(ctx context.Context, req *http1.Request, ack func()) 
 				}
 			},
 		}
+		idle := time.Since(c.idleSince)
 		resp, written, err := trip.Run(ctx)
 		switch {
 		case err == nil:
+			e.pool.noteAnswer(resp.Header)
 			return resp, nil
 		case written:
+			if !fresh && ctx.Err() == nil {
+				e.pool.noteLoss(idle)
+			}
 			return nil, protocol.Errorf(protocol.HandlerFailed, "the handler broke off: %v", reason(err))
 		case fresh || errors.Is(err, http1.ErrSource):
 			return nil, unreachable(err)
