@@ -54,6 +54,9 @@ type ChangeList struct {
 	// Waiting and Behind are as in Log. They show that this machine's copy is not whole.
 	Waiting int    `json:"waiting,omitempty"`
 	Behind  uint64 `json:"behind,omitempty"`
+	// MissingKeys is as in Log. With WriteOnly, the page has no new changes but this machine's own, and Error says why.
+	MissingKeys *MissingKeys `json:"missing_keys,omitempty"`
+	WriteOnly   bool         `json:"write_only,omitempty"`
 	// Error says why the log is not in sync, if the broker has refused something.
 	Error *Error `json:"error,omitempty"`
 }
@@ -78,7 +81,16 @@ type Log struct {
 	Behind      uint64 `json:"behind"`
 	Unsent      int    `json:"unsent"`
 	UnsentBytes int64  `json:"unsent_bytes"`
-	Error       *Error `json:"error,omitempty"` // as in ChangeList
+	Error       *Error `json:"error,omitempty"` // as in ChangeList, except that being WriteOnly is none
+	// MissingKeys is set while changes wait for their key.
+	MissingKeys *MissingKeys `json:"missing_keys,omitempty"`
+	// WriteOnly says that this machine may append, and not read what others have.
+	WriteOnly bool `json:"write_only,omitempty"`
+}
+
+// MissingKeys says whose changes are under keys that nobody has wrapped for this machine.
+type MissingKeys struct {
+	Authors []string `json:"authors"` // the names of up to 16 machines
 }
 
 // LogList answers GET /v1/logs.

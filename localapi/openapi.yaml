@@ -1187,6 +1187,8 @@ components:
         cursor: {type: string}
         waiting: {type: integer, description: "As in Log; left out if it is 0."}
         behind: {type: integer, description: "As in Log; left out if it is 0."}
+        missing_keys: {$ref: "#/components/schemas/MissingKeys"}
+        write_only: {type: boolean, description: "The machine may append and not read, so it gets no new changes but its own."}
         error: {$ref: "#/components/schemas/Error"}
     Appended:
       type: object
@@ -1208,7 +1210,15 @@ components:
         behind: {type: integer, description: "Changes that the broker was last seen to have, and that the sync has not reached."}
         unsent: {type: integer}
         unsent_bytes: {type: integer}
+        missing_keys: {$ref: "#/components/schemas/MissingKeys"}
+        write_only: {type: boolean, description: "The machine may append and not read, which is no error."}
         error: {$ref: "#/components/schemas/Error"}
+    MissingKeys:
+      type: object
+      description: Whose changes are under keys that nobody has wrapped for this machine.
+      required: [authors]
+      properties:
+        authors: {type: array, maxItems: 16, items: {type: string}}
     LogList:
       type: object
       required: [logs]

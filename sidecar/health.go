@@ -50,6 +50,12 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 			Hint: "mend the role or quota on the broker, and they are sent; qmesh log list shows each log",
 		})
 	}
+	if missing := s.vault.MissingKeys(app); missing != "" {
+		checks = append(checks, localapi.Check{
+			Name: "log keys", Verdict: localapi.Warning, Detail: missing,
+			Hint: "bring that machine, or one that has read its changes, online; the other authors' changes are read meanwhile",
+		})
+	}
 	return append(checks, s.devices.Diagnose(ctx, app)...)
 }
 

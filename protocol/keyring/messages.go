@@ -91,10 +91,12 @@ type LogState struct {
 	Hashes   []Hash `cbor:"4,keyasint,omitempty"`
 	// Unreadable says why the machine gets no hashes.
 	Unreadable *protocol.Error `cbor:"5,keyasint,omitempty"`
-	// Readers changes whenever the set of readers does.
+	// Readers changes whenever the set of readers does. It is 0 for a machine that may neither read nor write.
 	Readers    uint64 `cbor:"6,keyasint,omitempty"`
 	Room       int64  `cbor:"7,keyasint"` // the bytes that the quotas leave
 	ReceiptKey []byte `cbor:"8,keyasint"`
+	// Rewraps changes whenever the log's keys or wraps do. At 0 it says nothing.
+	Rewraps uint64 `cbor:"9,keyasint,omitempty"`
 }
 
 // LogFetch asks for changes.

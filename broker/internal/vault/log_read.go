@@ -64,7 +64,7 @@ func (c *Client) Sync(ctx context.Context, query keyring.LogSync) (state keyring
 	if state.Diverged, err = v.diverged(ctx, s, query.Mark); err != nil || state.Diverged || state.Unreadable != nil {
 		return state, err
 	}
-	if query.Listed >= s.Position.Count {
+	if state.Rewraps = s.Rewraps; query.Listed >= s.Position.Count {
 		return state, nil
 	}
 	wanted := int(min(s.Position.Count-query.Listed, keyring.MaxBatch))

@@ -23,6 +23,8 @@ const (
 	waitFolder   = "w/" // the hash or key ID that it lacks, /, SLOT
 	keyFolder    = "k/" // KEY-ID: a data key
 	wantFolder   = "n/" // KEY-ID that changes wait for
+	authorFolder = "u/" // AUTHOR, /, KEY-ID: whose changes those are
+	dueFolder    = "e/" // a hash or key ID that has come, and that changes are still filed under
 	shareFolder  = "a/" // KEY-ID that the broker is not known to have
 )
 
@@ -64,7 +66,8 @@ type place struct {
 type ledger struct {
 	*state.Tx
 	meta
-	name string
+	name     string
+	released int // the waiting changes that this transaction has looked at
 }
 
 func openLedger(tx *state.Tx, name string) *ledger {
@@ -154,6 +157,7 @@ func (l *ledger) countUnsent(n int, change keyring.Signed) {
 func (l *ledger) lack(a arrival) string {
 	if id := a.item.KeyID.String(); !l.Has(l.key(keyFolder, id)) {
 		state.Write(l.Tx, l.key(wantFolder, id), a.item.KeyID)
+		l.mark(authorFolder, keylessName(a.item))
 		return id
 	}
 	generation := l.Generation
@@ -208,19 +212,6 @@ func (l *ledger) content(item keyring.Item) keyring.Content {
 		return keyring.Content{}
 	}
 	return content
-}
-
-// release admits what waited for a change or a key that has come.
-func (l *ledger) release(name string) {
-	for come := []string{name}; len(come) > 0 && l.Waiting > 0; come = come[1:] {
-		folder := l.key(waitFolder, come[0]+"/")
-		l.Each(folder, func(slot string) {
-			l.Delete(folder + slot)
-			if a := l.load(slot); l.admit(slot, a) {
-				come = append(come, a.hash.String())
-			}
-		})
-	}
 }
 
 func (l *ledger) addKey(id keyring.KeyID, key keyring.DataKey) {

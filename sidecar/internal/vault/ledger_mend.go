@@ -41,7 +41,7 @@ func (l *ledger) confirm(listed []keyring.Hash) {
 func (l *ledger) restart(generation uint64) {
 	l.rewind(generation)
 	l.Erase()
-	for _, folder := range []string{waitFolder, wantFolder, shareFolder, resendFolder, goneFolder} {
+	for _, folder := range []string{waitFolder, wantFolder, authorFolder, dueFolder, shareFolder, resendFolder, goneFolder} {
 		l.DeleteAll(l.key(folder, ""))
 	}
 	var waiting []string

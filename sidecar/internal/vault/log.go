@@ -28,6 +28,7 @@ type log struct {
 	broker atomic.Pointer[keyring.LogState]
 	// refused says that the last push came to nothing. It belongs to the syncer's goroutine.
 	refused bool
+	search  keySearch
 }
 
 func (h *holdings) followed(name string) *log {
@@ -159,13 +160,21 @@ func (v *Vault) List(app server.App) ([]localapi.Log, error) {
 	err := v.State.View(func(tx *state.Tx) error {
 		for _, name := range tx.Keys(metaPrefix, "", math.MaxInt) {
 			if l, book := h.followed(name), openLedger(tx, name); l != nil && v.Rules.MayUseLog(app, name) == nil {
-				logs = append(logs, localapi.Log{
-					Name: name, Changes: book.Changes, Waiting: book.Waiting, Behind: l.behind(book),
-					Unsent: book.Unsent, UnsentBytes: book.UnsentBytes, Error: l.trouble(),
-				})
+				logs = append(logs, l.describe(book))
 			}
 		}
 		return nil
 	})
 	return logs, err
+}
+
+func (l *log) describe(book *ledger) localapi.Log {
+	described := localapi.Log{
+		Name: l.name, Changes: book.Changes, Waiting: book.Waiting, Behind: l.behind(book), MissingKeys: book.missingKeys(),
+		Unsent: book.Unsent, UnsentBytes: book.UnsentBytes, WriteOnly: l.writeOnly(), Error: l.trouble(),
+	}
+	if described.WriteOnly {
+		described.Error = l.failure()
+	}
+	return described
 }

@@ -19,9 +19,8 @@ const (
 	maxDocLength = 256
 	// maxKeyUses is far below what AES-GCM allows one key with random nonces (NIST SP 800-38D, section 8.3).
 	maxKeyUses = 1 << 24
-	// From so many waiting changes in a log, an app may add no further one, and then neither may the broker.
+	// From so many waiting changes of its own in a log, a machine adds no further one.
 	maxWaitingAppended = 1024
-	maxWaitingFetched  = 65536
 )
 
 func checkDoc(doc string) error {
@@ -93,7 +92,7 @@ func (v *Vault) Append(app server.App, name string, change localapi.Change) (str
 func (l *log) append(book *ledger, content keyring.Content, deps []keyring.Hash) (keyring.Hash, error) {
 	if deps == nil {
 		deps = book.heads(content.Doc, protocol.MaxDeps)
-	} else if book.Waiting >= maxWaitingAppended && slices.ContainsFunc(deps, func(dep keyring.Hash) bool { return book.place(dep).Number == 0 }) {
+	} else if min(book.Waiting, book.Unsent) >= maxWaitingAppended && slices.ContainsFunc(deps, func(dep keyring.Hash) bool { return book.place(dep).Number == 0 }) {
 		return keyring.Hash{}, protocol.Errorf(protocol.TooLarge, "the limit of %d changes that wait for others is reached", maxWaitingAppended).
 			WithHint(`name only changes that this machine has, or leave "deps" out`)
 	}

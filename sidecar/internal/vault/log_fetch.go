@@ -27,23 +27,15 @@ func (r remote) list(ctx context.Context, listed uint64, mark keyring.Position) 
 	return theirs, err
 }
 
-// take fetches the first few of the listed changes, and the keys that earlier ones wait for.
+// take fetches the first few of the listed changes.
 func (r remote) take(ctx context.Context, theirs keyring.LogState) (batch, error) {
 	next := batch{hashes: theirs.Hashes, head: theirs.Head}
 	var lacking []keyring.Hash
-	var wanted []keyring.KeyID
-	var crowded error
 	err := r.view(func(book *ledger) error {
 		lacking = slices.DeleteFunc(slices.Clone(theirs.Hashes), book.holds)
-		crowded, next.mustSend = book.checkWaiting(len(lacking)), r.mustSend(book)
-		for ids := book.keyIDs(wantFolder, ""); len(ids) > 0; ids = book.keyIDs(wantFolder, ids[len(ids)-1].String()) {
-			wanted = append(wanted, ids...)
-		}
+		next.mustSend = r.mustSend(book)
 		return nil
 	})
-	if err == nil {
-		err = cmp.Or(r.fetchKeys(ctx, wanted), crowded)
-	}
 	if err != nil {
 		return batch{}, err
 	}

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
@@ -52,19 +51,8 @@ func (l *log) pull(ctx context.Context, broker source, listed uint64, first keyr
 	}
 }
 
-func (l *ledger) checkWaiting(coming int) error {
-	if l.Waiting >= maxWaitingFetched && coming > 0 {
-		return protocol.Errorf(protocol.TooLarge, "the limit of %d changes that wait for keys or other changes is reached", maxWaitingFetched).
-			WithHint("bring a machine online that has the keys; on the broker, see: qmesh admin log list")
-	}
-	return nil
-}
-
 func (l *log) store(b batch) error {
 	return l.update(func(book *ledger) error {
-		if err := book.checkWaiting(len(b.arrivals)); err != nil { // the batch before may have reached it
-			return err
-		}
 		book.confirm(b.hashes)
 		for _, a := range b.arrivals {
 			book.add(a)

@@ -59,7 +59,7 @@ func TestAPullStoresWhatItHasWhereverItEnds(t *testing.T) {
 		"a fetch fails":      {script: script{takes: func(*batch) error { return broken }}, stored: 1, ends: broken},
 		"its turn is over":   {script: script{takes: func(*batch) error { time.Sleep(2 * pullTurn); return nil }}, stored: 2, ends: errMore},
 		"it has one to send": {script: script{takes: func(b *batch) error { b.mustSend = true; return nil }}, stored: 2, ends: errMore},
-		"too many wait":      {waiting: maxWaitingFetched - 2, stored: 2, ends: protocol.TooLarge},
+		"very many wait":     {waiting: 1 << 20, stored: all},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -70,12 +70,12 @@ func (v *Vault) Read(ctx context.Context, app server.App, name string, query loc
 				after = 0
 			}
 			page = book.page(after, query.Doc, query.Limit)
-			page.Waiting, page.Behind = book.Waiting, l.behind(book)
+			page.Waiting, page.Behind, page.MissingKeys = book.Waiting, l.behind(book), book.missingKeys()
 			return nil
 		})
 		return err != nil || len(page.Changes) > 0
 	})
-	page.Error = l.trouble()
+	page.Error, page.WriteOnly = l.trouble(), l.writeOnly() && l.failure() == nil
 	return page, err
 }
 

@@ -28,10 +28,13 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 		l.holdings.Logger.Warn("the broker has lost changes, which are sent again", "log", l.name)
 		return cmp.Or(l.update(func(book *ledger) error { book.doubt(theirs.Generation); return nil }), errMore)
 	}
-	var pulled error
+	var pulled, sought error
 	if theirs.Unreadable == nil {
 		if pulled = l.holdings.State.Fault(); pulled == nil { // else it would fetch the same batch again and again
 			pulled = l.pull(ctx, broker, own.Listed, theirs)
+		}
+		if (pulled == nil || errors.Is(pulled, errMore)) && l.broker.Load().Unreadable == nil {
+			sought = broker.seekKeys(ctx, theirs)
 		}
 	}
 	latest := l.broker.Load()
@@ -43,6 +46,7 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 	}
 	pushed := l.push(ctx, s, own, latest.Readers)
 	l.refused = pushed != nil && !errors.Is(pushed, errMore)
+	pulled = cmp.Or(pulled, sought)
 	switch {
 	case errors.Is(pulled, errMore) || errors.Is(pushed, errMore):
 		return errMore

@@ -1,24 +1,37 @@
 package vault
 
 import (
+	"cmp"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// trouble returns why the log is not in sync, if the broker has said so.
+// trouble returns why a reader does not get all of the log, if the broker has said so.
 func (l *log) trouble() *localapi.Error {
+	if known := l.broker.Load(); known != nil {
+		return cmp.Or(l.failure(), known.Unreadable)
+	}
+	return l.failure()
+}
+
+// writeOnly reports whether the machine may append and not read, which is how it was set up and no fault.
+func (l *log) writeOnly() bool {
+	known := l.broker.Load()
+	return known != nil && known.Unreadable != nil && known.Readers != 0
+}
+
+// failure returns why the sync does not get on.
+func (l *log) failure() *localapi.Error {
 	if _, err := l.holdings.Uplink.Keyring(); errors.Is(err, protocol.Revoked) {
 		return protocol.AsError(err)
 	}
 	if _, _, fault := l.look(); fault != nil {
 		return protocol.AsError(fault)
-	}
-	if known := l.broker.Load(); known != nil {
-		return known.Unreadable
 	}
 	return nil
 }
@@ -42,6 +55,18 @@ func (v *Vault) Trouble() string {
 		return ""
 	}
 	return "changes to the log " + logs[at].Name + " stay unsent: " + logs[at].Error.Message
+}
+
+// MissingKeys says, of the logs that an app may use, whose changes this machine cannot read yet, or returns "".
+func (v *Vault) MissingKeys(app server.App) string {
+	logs, _ := v.List(app)
+	var parts []string
+	for _, l := range logs {
+		if l.MissingKeys != nil {
+			parts = append(parts, "the log "+l.Name+" waits for keys from "+strings.Join(l.MissingKeys.Authors, ", "))
+		}
+	}
+	return strings.Join(parts, "; ")
 }
 
 func (h *holdings) failing(name string) bool {

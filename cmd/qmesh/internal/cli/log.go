@@ -67,6 +67,8 @@ func (c *cli) logs() *cobra.Command {
 				row := []string{l.Name, strconv.Itoa(l.Changes), strconv.Itoa(l.Waiting), strconv.Itoa(l.Unsent), ""}
 				if l.Error != nil {
 					row[4] = l.Error.Message
+				} else if l.MissingKeys != nil {
+					row[4] = "waits for keys from " + strings.Join(l.MissingKeys.Authors, ", ")
 				}
 				return row
 			})
@@ -160,9 +162,10 @@ func (c *cli) logRead() *cobra.Command {
 					continue
 				case err != nil:
 					return err
-				case page.Error != nil && page.Error.Message != warned:
-					warned = page.Error.Message
-					c.say("warning: the log is not in sync: %s", printable(warned))
+				case shortfall(page) != warned:
+					if warned = shortfall(page); warned != "" {
+						c.say("%s", printable(warned))
+					}
 				}
 				if len(page.Changes) == 0 && !follow {
 					c.explainEnd(page, query.After == "")
@@ -180,6 +183,19 @@ func (c *cli) logRead() *cobra.Command {
 	flags.BoolVarP(&follow, "follow", "f", false, "go on with each new change")
 	flags.StringVar(&query.Doc, "doc", "", "only the changes of the document with this `ID`")
 	return command
+}
+
+// shortfall says why a reading lacks changes that the broker has, or is empty.
+func shortfall(page localapi.ChangeList) string {
+	switch {
+	case page.WriteOnly:
+		return "This machine may append to the log and not read it, so it gets only its own changes."
+	case page.Error != nil:
+		return "warning: the log is not in sync: " + page.Error.Message
+	case page.MissingKeys != nil:
+		return "warning: the log waits for keys from " + strings.Join(page.MissingKeys.Authors, ", ")
+	}
+	return ""
 }
 
 // explainEnd says why a reading is empty, or may have ended early.
