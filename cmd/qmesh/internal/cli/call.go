@@ -26,10 +26,10 @@ type callOptions struct {
 func (c *cli) call() *cobra.Command {
 	var o callOptions
 	var command *cobra.Command
-	command = c.command("call TARGET MESSAGE [PATH]", "Call a machine, a device or any device of a type", `  qmesh call @printer print -d @label.zpl        any printer
-  qmesh call shop-1 print '/7?copies=2' -d hi    whichever device on shop-1 handles print
-  qmesh call shop-1:front status                 that device
-  qmesh call @printer status --all               every printer`,
+	command = c.command("call TARGET MESSAGE [PATH]", "Call a machine, a device or any device of a type", `  qmesh call @printer print -d @label.zpl        # any printer
+  qmesh call shop-1 print '/7?copies=2' -d hi    # whichever device on shop-1 handles print
+  qmesh call shop-1:front status                 # that device
+  qmesh call @printer status --all               # every printer`,
 		func(ctx context.Context, args []string) error {
 			o.hasData = command.Flags().Changed("data")
 			route := "/v1/to/"

@@ -30,7 +30,8 @@ func (c *cli) codeApprove() *cobra.Command {
 	var admission localapi.Admission
 	var roles []string
 	var yes bool
-	command := c.withJSON(c.command("approve CODE", "Let the machine in that shows a code", "  qmesh admin code approve BCDF-GHJK --roles till",
+	command := c.withJSON(c.command("approve CODE", "Let the machine in that shows a code",
+		"  qmesh admin code approve BCDF-GHJK\n  qmesh admin code approve BCDF-GHJK --roles till     # a role from the broker's config",
 		func(ctx context.Context, args []string) error {
 			if roles != nil {
 				admission.Roles = words(roles)
@@ -80,7 +81,8 @@ func (c *cli) invite() *cobra.Command {
 	var roles []string
 	var order localapi.NewInvite
 	var expires string
-	command := c.withJSON(c.command("invite NAME", "Make a join link that lets one machine in, with no approval", "  qmesh admin invite shop-1 --roles till,printer --expires 7d",
+	command := c.withJSON(c.command("invite NAME", "Make a join link that lets one machine in, with no approval",
+		"  qmesh admin invite shop-1 --expires 7d\n  qmesh admin invite shop-1 --roles till,printer     # roles from the broker's config",
 		func(ctx context.Context, args []string) (err error) {
 			if order.Name = args[0]; roles != nil {
 				order.Roles = words(roles)

@@ -24,7 +24,7 @@ func (c *cli) deviceAdd() *cobra.Command {
 	var timeout string
 	command := c.command("add NAME", "Add a device, or replace it", `  qmesh device add front --type printer --handle print=http://127.0.0.1:9000/jobs
   qmesh device add scale --type scale --handle weigh=unix:///run/scale.sock:/v1 --timeout 5m
-  qmesh device add desk --type clerk --handle sign        an app pulls these`,
+  qmesh device add desk --type clerk --handle sign        # an app pulls these`,
 		func(ctx context.Context, args []string) error {
 			var limit protocol.Duration
 			if err := limit.UnmarshalText([]byte(timeout)); err != nil {

@@ -20,8 +20,8 @@ import (
 
 func (c *cli) forward() *cobra.Command {
 	var f server.Forward
-	command := c.command("forward LISTEN TARGET MESSAGE", "Lead a local port or socket to a target, until interrupted", `  qmesh forward 8631 @printer print              then: curl -d hi http://127.0.0.1:8631/
-  qmesh forward 2222 shop-1 ssh --tcp            then: ssh -p 2222 127.0.0.1
+	command := c.command("forward LISTEN TARGET MESSAGE", "Lead a local port or socket to a target, until interrupted", `  qmesh forward 8631 @printer print              # then: curl -d hi http://127.0.0.1:8631/
+  qmesh forward 2222 shop-1 ssh --tcp            # then: ssh -p 2222 127.0.0.1
   qmesh forward unix:///tmp/redis.sock shop-1 redis --tcp`,
 		func(ctx context.Context, args []string) (err error) {
 			if f.Network, f.Address, err = server.ParseListen(args[0]); err != nil {

@@ -147,7 +147,7 @@ func (c *cli) logRead() *cobra.Command {
 	var query localapi.LogQuery
 	var follow bool
 	command := c.withJSON(c.command("read LOG", "Print the changes, each after those that it builds on",
-		"  qmesh log read sales\n  qmesh log read sales --follow --json      a line of JSON for each",
+		"  qmesh log read sales\n  qmesh log read sales --follow --json      # a line of JSON for each",
 		func(ctx context.Context, args []string) error {
 			client, err := c.client(ctx)
 			if err != nil {

@@ -44,7 +44,7 @@ func (c *cli) user() *cobra.Command {
 	}))
 	var fromGroups bool
 	roles := c.withJSON(c.command("roles USER [ROLE...]", "Replace an operator's roles, and let a revoked one back in",
-		"  qmesh admin user roles ann@example.com helpdesk\n  qmesh admin user roles ann@example.com ''     take all away\n  qmesh admin user roles ann@example.com --from-groups",
+		"  qmesh admin user roles ann@example.com helpdesk     # a role from the broker's config\n  qmesh admin user roles ann@example.com ''           # take all away\n  qmesh admin user roles ann@example.com --from-groups",
 		func(ctx context.Context, args []string) error {
 			method, order := http.MethodPut, &localapi.RoleAssignment{Roles: words(args[1:])}
 			if fromGroups != (len(args) == 1) {
@@ -89,7 +89,7 @@ func (c *cli) breakGlass() *cobra.Command {
 	var roles []string
 	var passwordFile string
 	set := c.withJSON(c.command("set NAME", "Make an account, or give it a new password; on the hub alone",
-		"  sudo qmesh admin break-glass set ann\n  sudo qmesh admin break-glass set ann --roles helpdesk < password.txt",
+		"  sudo qmesh admin break-glass set ann\n  sudo qmesh admin break-glass set ann --roles admin < password.txt",
 		func(ctx context.Context, args []string) (err error) {
 			var order localapi.BreakGlass
 			if roles != nil {

@@ -90,11 +90,11 @@ func (c *cli) root() *cobra.Command {
 	root := group("qmesh", "Call programs on machines that cannot reach each other")
 	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
 	root.SetVersionTemplate("qmesh {{.Version}}\n")
-	root.Example = `  qmesh demo                                  see a whole mesh work on this host
-  qmesh up hub.example.com                    on a machine: show a code
-  qmesh admin code approve BCDF-GHJK          on the broker: let it in
-  qmesh login https://hub.example.com:4433    on any host: use qmesh admin from there
-  qmesh call @printer print -d @label.zpl     on any machine: make a call`
+	root.Example = `  qmesh demo                                  # see a whole mesh work on this host
+  qmesh up hub.example.com                    # on a machine: show a code
+  qmesh admin code approve BCDF-GHJK          # on the broker: let it in
+  qmesh login https://hub.example.com:4433    # on any host: use qmesh admin from there
+  qmesh call @printer print -d @label.zpl     # on any machine: make a call`
 	root.SetIn(c.in)
 	root.SetOut(c.out)
 	root.SetErr(c.log)

@@ -25,7 +25,7 @@ func (c *cli) up() *cobra.Command {
 	var tokenFile string
 	var wait bool
 	command := c.command("up JOIN-LINK|BROKER", "Enrol this machine", `  qmesh up 'qmesh://TOKEN@hub.example.com:4433?pin=sha256:HEX' --wait
-  qmesh up hub.example.com                  shows a code for an operator to approve
+  qmesh up hub.example.com                  # shows a code for an operator to approve
   qmesh up - < join-link.txt
   qmesh up hub.example.com --token-file token.txt --ca-pin sha256:HEX`,
 		func(ctx context.Context, args []string) (err error) {
