@@ -7,6 +7,7 @@ import (
 	"io"
 	"reflect"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -35,10 +36,30 @@ func DecodeJSON[T any](body []byte) (T, error) {
 		}
 		return value, protocol.Errorf(protocol.InvalidRequest, "bad JSON: %s must be %s, not %s", part, jsonKind(wrong.Type), wrong.Value)
 	}
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return value, explainSyntax(text, syntax)
+	}
 	if err != nil {
 		return value, protocol.Errorf(protocol.InvalidRequest, "bad JSON: %.200s", strings.TrimPrefix(err.Error(), "json: "))
 	}
 	return value, nil
+}
+
+// explainSyntax names the line, and the habits from other formats that JSON does not allow.
+func explainSyntax(text []byte, fault *json.SyntaxError) error {
+	at := min(max(int(fault.Offset)-1, 0), len(text))
+	before, cause := text[:at], fault.Error()
+	switch next, _ := utf8.DecodeRune(text[at:]); {
+	case next == '`':
+		cause = "the ``` line is Markdown; remove it"
+	case next == '/' || next == '#':
+		cause = "JSON has no comments"
+	case strings.ContainsRune("'“”‘’", next):
+		cause = `JSON takes only plain double quotes: "`
+	case (next == '}' || next == ']') && bytes.HasSuffix(bytes.TrimSpace(before), []byte(",")):
+		cause = "remove the comma before " + string(next)
+	}
+	return protocol.Errorf(protocol.InvalidRequest, "bad JSON: line %d: %s", 1+bytes.Count(before, []byte("\n")), cause)
 }
 
 func jsonKind(t reflect.Type) string {
