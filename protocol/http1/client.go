@@ -20,8 +20,9 @@ func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, writt
 	if req.Upgrade != "" {
 		head = Header(head).Add("Connection", "Upgrade").Add("Upgrade", req.Upgrade)
 	}
+	c.verdict = nil
 	if req.waitsForContinue() {
-		head = Header(head).Add("Expect", "100-continue")
+		head, c.verdict = Header(head).Add("Expect", "100-continue"), make(verdict, 1)
 	}
 	if req.Tunnels() {
 		content = Content{}
@@ -31,14 +32,26 @@ func (c *Conn) WriteRequest(req *Request, host string) (rest func() error, writt
 	}
 	*buf = append(head, "\r\n"...)
 	if err = out.sendFirst(buf, content.Data); err == nil && content.Stream != nil {
-		streaming := out
-		rest = func() error { return streaming.sendRest(content.Stream) }
+		streaming, verdict, patience := out, c.verdict, req.ContinueWait
+		rest = func() error {
+			if !verdict.await(patience) {
+				return errUnwanted
+			}
+			return streaming.sendRest(content.Stream)
+		}
 	}
 	return rest, out.written, err
 }
 
 // ReadResponse reads the final answer to req, and tells interim the status of each 1xx response before it.
 func (c *Conn) ReadResponse(req *Request, interim func(status int)) (*Response, error) {
+	resp, err := c.readResponse(req, interim)
+	// A server that answers as it reads still wants the body.
+	c.verdict.give(err == nil && resp.Status < http.StatusMultipleChoices && resp.Stream != nil)
+	return resp, err
+}
+
+func (c *Conn) readResponse(req *Request, interim func(status int)) (*Response, error) {
 	c.client = true
 	for {
 		resp, err := c.readResponseHead()
@@ -51,6 +64,9 @@ func (c *Conn) ReadResponse(req *Request, interim func(status int)) (*Response, 
 		case resp.Status == http.StatusSwitchingProtocols:
 			return nil, malformed("it switches protocols unasked")
 		case resp.Status < http.StatusOK:
+			if resp.Status == http.StatusContinue {
+				c.verdict.give(true)
+			}
 			interim(resp.Status)
 			continue
 		case resp.hasBody(req):

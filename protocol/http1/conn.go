@@ -38,7 +38,8 @@ type Conn struct {
 	unread  atomic.Bool // a body is still arriving
 
 	continueMu   sync.Mutex
-	owesContinue bool
+	owesContinue bool    // as a server
+	verdict      verdict // as a client
 }
 
 // NewConn wraps a socket, which stays the caller's to close.

@@ -21,21 +21,10 @@ type Request struct {
 	// Upgrade is the protocol that the client asks for. The Stream then holds what it sends after the switch, as it
 	// does for the method CONNECT.
 	Upgrade string
-	// ContinueWait is set if the client would rather not send its body in vain. A Trip then asks the server first, and
-	// sends the Stream once that agrees, or has been silent for so long.
+	// ContinueWait is set if the client would rather not send its body in vain. WriteRequest then asks the server
+	// first, and sends the Stream once that agrees, or has been silent for so long.
 	ContinueWait time.Duration
 	Content
-}
-
-const (
-	// DefaultContinueWait is as long as curl and net/http wait.
-	DefaultContinueWait = time.Second
-	// maxUnasked is the largest body that costs less to send in vain than to wait for a server that never says 100.
-	maxUnasked = 64 << 10
-)
-
-func (r *Request) waitsForContinue() bool {
-	return r.ContinueWait > 0 && r.Stream != nil && !r.Tunnels()
 }
 
 // Response is an HTTP response.

@@ -41,6 +41,8 @@ type Head struct {
 	App     string       `cbor:"7,keyasint,omitempty"` // who made the call, as its sidecar names them
 	// Failure takes the place of an answer.
 	Failure *protocol.Error `cbor:"8,keyasint,omitempty"`
+	// Expects says that the caller sends its body only once the handler wants it. An older sidecar asks for it at once.
+	Expects bool `cbor:"9,keyasint,omitempty"`
 }
 
 // Cipher seals or opens the segments of one message, in place and in order, as seal.Cipher does.

@@ -18,6 +18,7 @@ func appendHead(out []byte, h *Head) []byte {
 	w.Bytes(5, h.Header)
 	w.Bytes(6, h.Upgrade)
 	w.Text(7, h.App)
+	w.Bool(9, h.Expects)
 	return w.Out
 }
 
@@ -26,6 +27,7 @@ func readHead(meta []byte) (Head, error) {
 	r := flat.Open(meta)
 	head := Head{
 		Method: r.Text(1), Path: r.Bytes(2), Status: int(r.Uint(3)), Reason: r.Bytes(4), Header: r.Bytes(5), Upgrade: r.Bytes(6), App: r.Text(7),
+		Expects: r.Bool(9),
 	}
 	if r.Done() {
 		return head, nil
