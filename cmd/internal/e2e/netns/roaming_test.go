@@ -3,10 +3,12 @@
 package netns
 
 import (
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
+	"github.com/qmesh/qmesh/localapi"
 )
 
 func (p pair) callsWork() {
@@ -71,4 +73,26 @@ func BenchmarkAMoveFromWireToMobile(b *testing.B) {
 			b.Errorf("%s: calls worked again after %v, and the bound is %v", c.name, took, bound)
 		}
 	}
+}
+
+func TestAMoveToANetworkWithOnlyIPv6(t *testing.T) {
+	t.Parallel()
+	const hubIPv6 = "2001:db8:1::1"
+	r := newRouted(t)
+	r.router.run("sysctl -w net.ipv6.conf.all.forwarding=1")
+	r.hub.run("ip address add " + hubIPv6 + "/64 dev hub0 nodad")
+	r.router.run("ip address add 2001:db8:1::fe/64 dev hub0 nodad")
+	r.router.run("ip address add 2001:db8:2::fe/64 dev mobile0 nodad")
+	r.site.run("ip address add 2001:db8:2::2/64 dev mobile0 nodad")
+	r.hub.run("ip route add default via 2001:db8:1::fe")
+	broker := meshtest.NewBroker(t, withoutHeartbeats)
+	broker.Wrapper, broker.Env = r.hub.wrapper(), []string{"QMESH_BROKER_LISTEN=:4433"}
+	broker.Start()
+	shop := meshtest.NewSidecar(t, "shop", hubIP, withoutHeartbeats)
+	shop.Wrapper, shop.Env = r.site.wrapper(), []string{"QMESH_SIDECAR_BROKER=" + hubIP + ",[" + hubIPv6 + "]:4433"}
+	shop.Start().Reaches(localapi.Pending)
+
+	r.site.run("ip link set " + wire + " down")
+	r.site.run("ip route add default via 2001:db8:2::fe")
+	meshtest.Until(t, "the link is over IPv6", func() bool { return strings.Contains(shop.Status().Broker, hubIPv6) })
 }
