@@ -12,6 +12,7 @@ import (
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/protocol/link"
 )
@@ -59,8 +60,12 @@ func (b *Broker) start(ctx context.Context) error {
 func (b *Broker) serve(ctx context.Context) error {
 	links, closeLinks := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeLinks()
+	listening, stopListening := context.WithCancel(links)
+	defer stopListening()
 	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return b.listener.Serve(ctx, func(conn *link.Conn) { b.gateway.Serve(links, conn) }) })
+	g.Go(func() error {
+		return b.listener.Serve(listening, func(conn *link.Conn) { b.gateway.Serve(links, conn) })
+	})
 	if b.cluster != nil {
 		g.Go(func() error { return b.cluster.Run(links) })
 		select {
@@ -83,23 +88,28 @@ func (b *Broker) serve(ctx context.Context) error {
 	b.options.Logger.Info("stopping: calls in flight may finish", "grace", b.config.ShutdownGrace.String())
 	grace, cancel := context.WithTimeout(links, time.Duration(b.config.ShutdownGrace))
 	defer cancel()
-	b.drain(grace)
+	b.drain(grace, stopListening)
 	closeLinks()
 	defer b.router.Wait()
 	return g.Wait()
 }
 
-// drain first gives a third of the grace period to sending machines to other brokers.
-func (b *Broker) drain(grace context.Context) {
-	if b.cluster == nil {
-		b.router.Drain(grace)
-		return
+// drain serves for as long as it waits for slow calls. In a cluster, it first gives a third of the grace period to
+// sending machines to other brokers.
+func (b *Broker) drain(grace context.Context, stopListening func()) {
+	if b.cluster != nil {
+		moving, cancel := context.WithTimeout(grace, max(time.Duration(b.config.ShutdownGrace)/3, time.Second))
+		defer cancel()
+		b.cluster.Evacuate(moving)
 	}
-	moving, cancel := context.WithTimeout(grace, max(time.Duration(b.config.ShutdownGrace)/3, time.Second))
-	defer cancel()
-	b.cluster.Evacuate(moving)
+	b.router.Quiesce(grace)
+	stopListening()
 	b.router.Drain(grace)
-	b.cluster.Leave(grace)
+	if b.cluster != nil {
+		parting, cancel := context.WithTimeout(grace, protocol.MaxRefusal)
+		defer cancel()
+		b.cluster.Leave(parting)
+	}
 }
 
 // introduce says how to begin. A token goes only to a terminal, never into the log.

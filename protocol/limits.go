@@ -75,4 +75,13 @@ const (
 
 	// MinKeepalive keeps a typing error from flooding a broker.
 	MinKeepalive = 100 * time.Millisecond
+
+	// MaxRefusal is how long a stopping daemon refuses new calls while it waits for open ones. Its start adds a little.
+	MaxRefusal = 1500 * time.Millisecond
+	// RestartHold is how long a sidecar holds new calls after its broker has said that it stops.
+	RestartHold = 5 * time.Second
+	// YoungStream is the age up to which a stopping daemon waits for an endless stream, since many carry one short job.
+	YoungStream = 500 * time.Millisecond
+	// StalledStream is the silence after which it takes any other answer of unknown length for endless.
+	StalledStream = 2 * time.Second
 )

@@ -46,6 +46,10 @@ const (
 	SignalStaying
 	// SignalForwarded marks a request between two brokers that has already passed between two others.
 	SignalForwarded
+	// SignalEndless marks an answer that has no end of its own, such as a raw stream, so no daemon that stops waits for it.
+	SignalEndless
+	// SignalLeft comes from the side that opened a two-way stream: its app has gone. What it sent is still to be delivered.
+	SignalLeft
 )
 
 // Message is one frame. Its ID is chosen by the side that made the request, so IDs of the two directions overlap.

@@ -56,10 +56,12 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 			Hint: "bring that machine, or one that has read its changes, online; the other authors' changes are read meanwhile",
 		})
 	}
+	checks = append(checks, s.made.Diagnose("calls made"), s.callee.Places.Diagnose("calls handled"))
 	return append(checks, s.devices.Diagnose(ctx, app)...)
 }
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {
+	s.metrics.InFlight(s.made.Open, s.callee.Places.Open)
 	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink, s.logTotals, s.state.Fault)); err != nil {
 		s.options.Logger.Error("cannot serve metrics", "error", err)
 	}

@@ -6,18 +6,22 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
 )
 
 // settlePatience is how long the requests that a socket has already yielded get to start their calls, or to end.
 const settlePatience = time.Second
 
-// Run serves until ctx ends, then lets the calls in flight finish within the grace period.
+// Run serves until ctx ends, and on for as long as a slow call is open, within the grace period. Then it lets the last
+// calls finish.
 func (s *Sidecar) Run(ctx context.Context) error {
 	lasting := context.WithoutCancel(ctx)
 	linking, stopLinking := context.WithCancel(lasting)
 	var linked, accepting sync.WaitGroup
 	linked.Go(func() { s.uplink.Run(linking) })
-	linked.Go(func() { s.events.Run(ctx) })
+	serving, stopServing := context.WithCancel(lasting)
+	linked.Go(func() { s.events.Run(serving) })
 	s.vault.Load()
 	linked.Go(func() { s.vault.Run(linking) })
 	linked.Go(func() { s.state.Run(linking, time.Duration(s.config.Keepalive), s.diskChanged) })
@@ -31,8 +35,17 @@ func (s *Sidecar) Run(ctx context.Context) error {
 
 	<-ctx.Done()
 	s.options.Logger.Info("stopping: calls in flight may finish", "grace", s.config.ShutdownGrace.String())
-	grace, cancel := context.WithTimeout(lasting, time.Duration(s.config.ShutdownGrace))
+	end := time.Now().Add(time.Duration(s.config.ShutdownGrace))
+	lingering, cancel := context.WithDeadline(lasting, end.Add(-protocol.MaxRefusal))
 	defer cancel()
+	places.AwaitLull(lingering, s.made, s.callee.Places)
+	stopServing()
+
+	grace, cancel := context.WithTimeout(lasting, min(time.Until(end), protocol.MaxRefusal))
+	var cutting sync.WaitGroup
+	defer cutting.Wait()
+	defer cancel()
+	cutting.Go(func() { places.CutOpenEnded(grace, s.made, s.callee.Places) })
 	settle := func() {
 		for _, socket := range s.sockets {
 			_ = socket.Close()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/accounts"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
@@ -20,6 +21,7 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
 	"github.com/qmesh/qmesh/sidecar/internal/events"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 	"github.com/qmesh/qmesh/sidecar/internal/vault"
@@ -49,6 +51,7 @@ type Sidecar struct {
 	own      apps.OwnSockets
 	rules    access.Rules
 	devices  *devices.Table
+	made     *places.Book // the calls that this machine makes
 	callee   *calls.Callee
 	uplink   *uplink.Uplink
 	events   *events.Feed
@@ -111,8 +114,9 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 		State: s.state, Uplink: s.uplink, Rules: &s.rules, Logger: logger, Backlog: int64(s.config.BacklogQuota),
 		LogChanged: s.events.LogChanged, SecretReady: s.events.SecretReady,
 	})
+	s.made = places.New(protocol.MaxCallsOut, "that this machine makes")
 	caller := &calls.Caller{
-		Uplink: s.uplink, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
+		Uplink: s.uplink, Places: s.made, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
 		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed,
 	}
 	s.api = server.New(server.Backend{

@@ -54,10 +54,10 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 	}
 	defer resp.Close()
 	x.lookout.stop()
-	if x.answered, err = x.http.WriteResponse(x.request, resp); err != nil {
+	return x.tunnel(resp, func() (err error) {
+		x.answered, err = x.http.WriteResponse(x.request, resp)
 		return err
-	}
-	return <-resp.Sent
+	})
 }
 
 // newCall reads the headers that are meant for the sidecar, and leaves req with those for the handler.

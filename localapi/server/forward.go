@@ -20,7 +20,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/http1"
 )
 
-// forwardUID stands for all who use forwards, in the count of connections. No user has it.
+// forwardUID stands for all who use a forward. No user has it.
 const forwardUID = 1<<32 - 1
 
 // Forward is a local address that leads to a target.
@@ -88,7 +88,7 @@ func (s *Server) forwardTCP(c *conn, f Forward) {
 		return
 	}
 	defer resp.Close()
-	if resp.Sent == nil || c.http.WriteRaw(resp.Content) != nil || <-resp.Sent != nil {
+	if resp.Sent == nil || c.tunnel(resp, func() error { return c.http.WriteRaw(resp.Content) }) != nil {
 		host.Reset(c.socket)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi/internal/frames"
@@ -21,6 +22,7 @@ type frameSession struct {
 	conn   *frames.Conn
 	ctx    context.Context
 	tasks  crew.Crew
+	calls  atomic.Int32 // that have no answer yet
 
 	mu       sync.Mutex
 	open     map[uint64]context.CancelFunc // calls and serves, by the app's ID
@@ -41,6 +43,7 @@ func (s *Server) frames(x *exchange) error {
 		server: s, app: x.app, conn: frames.NewConn(x.http.Upgraded()), ctx: ctx,
 		open: make(map[uint64]context.CancelFunc), requests: make(map[uint64]*frameRequest),
 	}
+	x.frames.Store(f)
 	if x.app.Login != nil {
 		defer context.AfterFunc(x.app.Login.Context, func() { _ = x.socket.Close() })()
 	}
@@ -118,6 +121,8 @@ func (f *frameSession) fail(id uint64, cause error) {
 }
 
 func (f *frameSession) call(ctx context.Context, frame *frames.Frame) error {
+	f.calls.Add(1)
+	defer f.calls.Add(-1)
 	target, err := protocol.ParseTarget(frame.Target)
 	if err != nil {
 		return err

@@ -39,8 +39,16 @@ type Server struct {
 
 	mu     sync.Mutex
 	conns  map[*conn]struct{}
-	byUser map[uint32]int
+	byUser map[user]int
 }
+
+// user is whoever connections are counted for. Each forward is one.
+type user struct {
+	uid     uint32
+	forward string
+}
+
+func (c *conn) user() user { return user{c.app.UID, c.app.Forward} }
 
 // conn is one connection of an app.
 type conn struct {
@@ -49,11 +57,13 @@ type conn struct {
 	app     App
 	lookout lookout
 	idle    atomic.Bool // between two exchanges
+	waits   atomic.Bool // its exchange is a poll that a stop does not end
+	frames  atomic.Pointer[frameSession]
 }
 
 // New returns a server with no listener. Shutdown must follow.
 func New(backend Backend, logger *slog.Logger) *Server {
-	s := &Server{backend: backend, logger: logger, conns: make(map[*conn]struct{}), byUser: make(map[uint32]int)}
+	s := &Server{backend: backend, logger: logger, conns: make(map[*conn]struct{}), byUser: make(map[user]int)}
 	s.ctx, s.abort = context.WithCancel(context.Background())
 	s.complaints.Interval = time.Second
 	s.routes = s.routeTable()
@@ -103,10 +113,10 @@ func (s *Server) enter(c *conn) error {
 	if s.ctx.Err() != nil {
 		return protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is stopping")
 	}
-	if s.byUser[c.app.UID] >= maxConnsPerUser {
-		return protocol.Errorf(protocol.Busy, "the limit of %d connections from one user is reached", maxConnsPerUser)
+	if s.byUser[c.user()] >= maxConnsPerUser {
+		return protocol.Errorf(protocol.Busy, "the limit of %d connections from one user or to one forward is reached", maxConnsPerUser)
 	}
-	s.byUser[c.app.UID]++
+	s.byUser[c.user()]++
 	s.conns[c] = struct{}{}
 	return nil
 }
@@ -115,9 +125,9 @@ func (s *Server) leave(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, c)
-	s.byUser[c.app.UID]--
-	if s.byUser[c.app.UID] == 0 {
-		delete(s.byUser, c.app.UID)
+	s.byUser[c.user()]--
+	if s.byUser[c.user()] == 0 {
+		delete(s.byUser, c.user())
 	}
 }
 
@@ -128,6 +138,7 @@ func (s *Server) converse(c *conn, serve func(*exchange) error) {
 	defer c.lookout.cancel(nil)
 	for c.http.Await() == nil {
 		c.idle.Store(false)
+		c.waits.Store(false)
 		x := &exchange{conn: c, server: s, app: c.app}
 		var err error
 		if x.request, err = c.http.ReadRequest(); err != nil {
@@ -150,13 +161,29 @@ func (s *Server) converse(c *conn, serve func(*exchange) error) {
 }
 
 // Settle closes the connections that are between exchanges, and makes every other exchange its connection's last. It
-// returns when none is left or ctx ends. The listeners must be closed first.
+// returns when no exchange is left that will end by itself, or when ctx ends. The listeners must be closed first.
 func (s *Server) Settle(ctx context.Context) {
 	const step = 10 * time.Millisecond
 	s.draining.Store(true)
-	for s.closeConns(func(c *conn) bool { return c.idle.Load() }) > 0 && ctx.Err() == nil {
-		time.Sleep(step)
+	for ; ctx.Err() == nil; time.Sleep(step) {
+		busy := false
+		s.closeConns(func(c *conn) bool {
+			idle := c.idle.Load()
+			busy = busy || !idle && !c.lasts()
+			return idle
+		})
+		if !busy {
+			return
+		}
 	}
+}
+
+// lasts reports whether the connection is open for as long as its app wants, and owes that app nothing now.
+func (c *conn) lasts() bool {
+	if f := c.frames.Load(); f != nil {
+		return f.calls.Load() == 0 && f.conn.Flushed()
+	}
+	return c.waits.Load()
 }
 
 // Shutdown cuts every exchange, and waits for them. Every Serve must have returned.
@@ -166,8 +193,7 @@ func (s *Server) Shutdown() {
 	s.tasks.Wait()
 }
 
-// closeConns returns how many connections there were.
-func (s *Server) closeConns(doomed func(*conn) bool) int {
+func (s *Server) closeConns(doomed func(*conn) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
@@ -179,5 +205,4 @@ func (s *Server) closeConns(doomed func(*conn) bool) int {
 			host.Reset(c.socket) // a plain end would pass half a stream off as all of it
 		}
 	}
-	return len(s.conns)
 }

@@ -67,6 +67,7 @@ func (s *Server) readChanges(x *exchange) error {
 		return err
 	}
 	wanted := localapi.LogQuery{After: query.Get("after"), Doc: query.Get("doc"), Limit: int(limit), Wait: wait}
+	x.waits.Store(wait > 0)
 	page, err := s.backend.Logs.Read(x.watch(), x.app, x.params[0], wanted)
 	return x.respondUnless(err, jsonResponse(http.StatusOK, page))
 }
@@ -110,6 +111,7 @@ func (s *Server) getSecret(x *exchange) error {
 	if err := cmp.Or(malformed, badWait, badAfter); err != nil {
 		return err
 	}
+	x.waits.Store(wait > 0)
 	secret, err := s.backend.Secrets.Secret(x.watch(), x.app, x.params[0], after, wait)
 	if secret.Version == 0 {
 		return x.respondUnless(err, jsonResponse(http.StatusAccepted, secret))

@@ -21,7 +21,7 @@ type Trip struct {
 	Interim func(status int)
 	// Cut closes the connection so that the server sees a fault. It may be called more than once.
 	Cut func()
-	// Done takes the connection back after an exchange that ran to its end.
+	// Done takes the connection back after an exchange that ran to its end, or a raw one whose request did.
 	Done func()
 
 	unwatch  func() bool
@@ -107,7 +107,7 @@ func (t *Trip) stopSending() error {
 
 func (t *Trip) release() {
 	t.released.Do(func() {
-		if watched := t.unwatch(); t.stopSending() == nil && watched && !t.Conn.unread.Load() {
+		if watched := t.unwatch(); t.stopSending() == nil && watched && (t.Raw || !t.Conn.unread.Load()) {
 			t.Done()
 		} else {
 			t.Cut()

@@ -68,20 +68,22 @@ func (p *peer) registerDevices(ctx context.Context, req request) ([]byte, error)
 	return nil, p.Registry.SetDevices(ctx, p.machine.ID, list.Devices)
 }
 
-func (p *peer) resolve(_ context.Context, req request) ([]byte, error) {
+func (p *peer) resolve(ctx context.Context, req request) ([]byte, error) {
 	query, err := protocol.Unmarshal[protocol.Resolve](req.Payload)
 	if err != nil {
 		return nil, err
 	}
+	p.Router.AwaitReturn(ctx, query)
 	routes, err := p.Router.Resolve(p.session, query)
 	return protocol.Marshal(routes), err
 }
 
-func (p *peer) discover(_ context.Context, req request) ([]byte, error) {
+func (p *peer) discover(ctx context.Context, req request) ([]byte, error) {
 	query, err := protocol.Unmarshal[protocol.Discover](req.Payload)
 	if err != nil {
 		return nil, err
 	}
+	p.Router.AwaitReturn(ctx, protocol.Resolve{Target: protocol.Target{DeviceType: query.DeviceType}, All: true})
 	offers := p.Router.Discover(p.session, query)
 	reply := protocol.Marshal(offers)
 	if len(offers) > protocol.MaxElements || len(reply) > protocol.MaxSystemPayload {

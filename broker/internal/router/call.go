@@ -36,6 +36,9 @@ type call struct {
 	broken   bool // one of them is
 	accepted bool
 	answered bool
+	mayIdle  bool // its answer is of unknown length
+	endless  bool // and has no end of its own
+	left     bool // the caller's app has
 	ended    bool
 	request  *protocol.Message // kept if the router may try another device
 	tried    []route
@@ -143,6 +146,11 @@ func (r *Router) ack(s *Session, m *protocol.Message) {
 		if c := s.made[m.ID]; c != nil {
 			r.cancel(c, meter.ErrCancelled)
 		}
+	case m.Signal == protocol.SignalLeft:
+		if c := s.made[m.ID]; c != nil && c.mayIdle && !c.left {
+			c.left = true
+			c.callee.conn.Signal(c.calleeID, protocol.SignalLeft)
+		}
 	case c == nil:
 	case m.Signal == protocol.SignalAccepted && !c.accepted && !c.caller.conn.IsQconn():
 		c.accepted = true
@@ -192,6 +200,12 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 	answer := c.reply(protocol.ActionResponse)
 	answer.Payload, answer.Enveloped, answer.Handshake = m.Payload, m.Enveloped, m.Handshake
 	answer.Error, answer.Code, answer.Hint, answer.Undelivered = m.Error, m.Code, m.Hint, m.Undelivered && !c.answered
+	if body != nil && m.MayIdle {
+		c.mayIdle, c.endless = true, m.Signal == protocol.SignalEndless
+		if answer.MayIdle = true; c.endless {
+			answer.Signal = protocol.SignalEndless
+		}
+	}
 	if c.callee.trunk != nil && m.From.Machine == protocol.System {
 		answer.From = m.From
 	}

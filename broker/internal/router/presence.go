@@ -1,6 +1,7 @@
 package router
 
 import (
+	"iter"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -24,11 +25,28 @@ type presence struct {
 	heldBytes int          // of its large requests in flight
 	unread    atomic.Int64 // answers that wait for it to read; not guarded by the lock
 	alarm     *time.Timer  // for the next change that the clock brings
+
+	unreadFrom map[handling]bool
+	unreadAt   time.Time
+}
+
+// made yields the machine's calls in flight. The loop may end them.
+func (p *presence) made() iter.Seq[*call] {
+	return func(yield func(*call) bool) {
+		for _, s := range slices.Concat(p.sessions, p.guests) {
+			for _, c := range s.made {
+				if !yield(c) {
+					return
+				}
+			}
+		}
+	}
 }
 
 func (r *Router) presenceOf(id string) *presence {
 	if r.known[id] == nil {
 		r.known[id] = &presence{machine: &registry.Machine{ID: id}}
+		r.noteReturn(id)
 	}
 	return r.known[id]
 }

@@ -21,7 +21,7 @@ const (
 	modestPayload = protocol.MaxInline + protocol.MaxHeadSize
 	// maxHeldBytes bounds one machine's large frames in flight, which the router or a sidecar keeps until they are answered.
 	maxHeldBytes = 64 << 20
-	// maxUnread is how many streamed answers a machine may leave waiting before its new calls are refused.
+	// maxUnread is how many streamed answers a machine may leave waiting before its new calls to their handlers are refused.
 	maxUnread = 256
 	// maxAttempts bounds the devices that the router tries for one call of a qconn client.
 	maxAttempts = 8
@@ -73,7 +73,7 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 		err = protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
 	case len(m.Payload) > modestPayload && s.presence.heldBytes >= maxHeldBytes:
 		err = protocol.Errorf(protocol.Busy, "the limit of %v in large requests in flight from one machine is reached", protocol.Size(maxHeldBytes))
-	case s.presence.unread.Load() >= maxUnread:
+	case s.presence.unread.Load() >= maxUnread && r.leavesUnread(s.presence, target.Machine, m.Type):
 		err = protocol.Errorf(protocol.Busy, "the limit of %d answers that wait for one machine to read them is reached", maxUnread)
 	default:
 		m.Target, m.Role = target, role
@@ -86,6 +86,24 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 		r.noteRefusal(s, target, m.Type, err)
 	}
 	return err
+}
+
+// handling is one message type on one machine.
+type handling struct{ machine, message string }
+
+// leavesUnread reports whether one of a machine's unread answers comes from this handling. It looks afresh only now and
+// then, since a machine can have thousands of calls.
+func (r *Router) leavesUnread(p *presence, machine, message string) bool {
+	const fresh = 50 * time.Millisecond
+	if time.Since(p.unreadAt) > fresh {
+		p.unreadAt, p.unreadFrom = time.Now(), make(map[handling]bool)
+		for c := range p.made() {
+			if c.callerSlow.Load() {
+				p.unreadFrom[handling{c.callee.presence.machine.Name, c.message}] = true
+			}
+		}
+	}
+	return p.unreadFrom[handling{machine, message}]
 }
 
 // forward sends a checked request to the first route that takes it. Only a qconn client leaves the router a choice.

@@ -61,7 +61,7 @@ func (r *Router) authorize(s *Session, claim, message string, now time.Time) (st
 	switch {
 	case !s.connected(now):
 		return "", errNotApproved(sender)
-	case r.stopping && s.trunk == nil:
+	case !r.paused.IsZero() && s.trunk == nil:
 		return "", errStopping()
 	case s.closed:
 		return "", protocol.Errorf(protocol.BrokerUnreachable, "this link is draining")
@@ -147,13 +147,17 @@ func (r *Router) findOn(p *presence, s *Session, target protocol.Target, message
 
 // anyOffline reports whether a machine that could serve the call exists, and only lacks a link.
 func (r *Router) anyOffline(target protocol.Target, message string, now time.Time) bool {
-	serves := func(device protocol.Device) bool {
-		return device.Type == target.DeviceType && (len(device.Messages) == 0 || slices.Contains(device.Messages, message))
-	}
 	return r.config.Registry.AnyOfType(target.DeviceType, func(m *registry.Machine) bool {
-		return r.routes.byName[m.Name] == nil && m.Connected(now) && slices.ContainsFunc(m.Devices, serves) &&
-			r.roles.MayHandle(m.Party(now), message) == nil
+		return r.routes.byName[m.Name] == nil && r.serves(m, target.DeviceType, message, now)
 	})
+}
+
+// serves reports whether a machine has a device of the type that may handle the message.
+func (r *Router) serves(m *registry.Machine, deviceType, message string, now time.Time) bool {
+	fits := func(device protocol.Device) bool {
+		return device.Type == deviceType && (len(device.Messages) == 0 || slices.Contains(device.Messages, message))
+	}
+	return m.Connected(now) && slices.ContainsFunc(m.Devices, fits) && r.roles.MayHandle(m.Party(now), message) == nil
 }
 
 // noteRefusal counts a call that was not sent on, and audits it if it lacked a right.

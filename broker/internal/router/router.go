@@ -3,7 +3,6 @@
 package router
 
 import (
-	"context"
 	"log/slog"
 	"slices"
 	"sync"
@@ -13,7 +12,6 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/broker/internal/registry"
-	"github.com/qmesh/qmesh/protocol"
 )
 
 // Config is what a Router works with.
@@ -43,6 +41,8 @@ type Router struct {
 	linked   int                  // those with a link to this broker
 	refusal  error                // of new links
 	routes   routeTable
+	returns  returns
+	paused   time.Time // if set, since when it takes no new call from its own machines
 	stopping bool
 	deserted chan struct{} // closed when the last session of a stopping router has gone
 }
@@ -146,37 +146,5 @@ func (r *Router) Health() error {
 	return r.refusal
 }
 
-// Drain refuses new calls, and returns when those in flight have ended and every link is closed, or when ctx ends.
-func (r *Router) Drain(ctx context.Context) {
-	r.mu.Lock()
-	r.stopping, r.refusal = true, errStopping()
-	for _, p := range r.known {
-		for _, s := range p.sessions {
-			r.retire(s)
-		}
-	}
-	r.noteDeserted()
-	r.mu.Unlock()
-
-	select {
-	case <-r.deserted:
-	case <-ctx.Done():
-	}
-}
-
-func (r *Router) noteDeserted() {
-	select {
-	case <-r.deserted:
-	default:
-		if r.stopping && r.linked == 0 {
-			close(r.deserted)
-		}
-	}
-}
-
 // Wait returns when the goroutines that copy bodies have ended. Every session must be detached first.
 func (r *Router) Wait() { r.splices.Wait() }
-
-func errStopping() error {
-	return protocol.Errorf(protocol.BrokerUnreachable, "the broker is stopping")
-}

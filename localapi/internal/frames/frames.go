@@ -119,6 +119,13 @@ func (c *Conn) Flush() {
 	}
 }
 
+// Flushed reports whether Flush would return at once.
+func (c *Conn) Flushed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.flushing || c.err != nil
+}
+
 // Post is Send for one who may not be held past ctx by a peer that has stopped reading.
 func (c *Conn) Post(ctx context.Context, frame *Frame) error {
 	c.mu.Lock()

@@ -2,6 +2,7 @@ package calls
 
 import (
 	"errors"
+	"sync"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -13,21 +14,35 @@ const maxErrorText = 512
 
 func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error {
 	head := &envelope.Head{Status: resp.Status, Reason: []byte(resp.Reason), Header: resp.Header.EndToEnd(), Upgrade: []byte(resp.Upgrade)}
-	packed := envelope.Pack(head, resp.Content, in.Session.FramePayload(), &in.sealed.Answer)
-	m := &protocol.Message{Payload: packed.Payload, Enveloped: true}
-	if !packed.NeedsStream() {
+	content, m := resp.Content, &protocol.Message{Enveloped: true}
+	mayIdle, endless := lasts(req, resp)
+	if mayIdle {
+		m.MayIdle, content.Stream = true, watchedStream{content.Stream, &in.place}
+		in.place.Lasts(endless, func() { in.Cut(errStopping) })
+	}
+	if endless {
+		m.Signal = protocol.SignalEndless
+	}
+	packed := envelope.Pack(head, content, in.Session.FramePayload(), &in.sealed.Answer)
+	if m.Payload = packed.Payload; !packed.NeedsStream() {
 		in.Respond(m)
 		return nil
 	}
-	// A body of unknown length is a stream of events or the like, which may pause for as long as it wants.
-	length, _ := resp.Header.Length()
-	m.MayIdle = resp.Tunnels(req) || length < 0
+	sent := func() error { return nil }
+	if resp.Sent != nil {
+		sent = sync.OnceValue(func() error { return <-resp.Sent })
+		// A handler that never closes would keep the stream for good. It is hung up on once it has all that was sent.
+		in.OnLeft(func() {
+			_ = sent() // a fault ends the stream as well
+			resp.Close()
+		})
+	}
 	w, err := in.RespondWithBody(m)
 	if err == nil {
 		err = packed.Send(w, nil)
 	}
-	if err == nil && resp.Sent != nil {
-		err = <-resp.Sent
+	if err == nil {
+		err = sent()
 	}
 	return err
 }

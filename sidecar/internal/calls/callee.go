@@ -18,11 +18,15 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
 // Callee handles the calls that reach this machine.
 type Callee struct {
+	// Places holds the calls that are being handled.
+	Places *places.Book
+
 	devices       *devices.Table
 	logger        *slog.Logger
 	metrics       *metrics.Calls
@@ -34,13 +38,17 @@ type Callee struct {
 
 // NewCallee returns one that must be closed.
 func NewCallee(table *devices.Table, logger *slog.Logger, counts *metrics.Calls, allowUnsealed bool) *Callee {
-	return &Callee{devices: table, logger: logger, metrics: counts, allowUnsealed: allowUnsealed, complaints: rate.Sometimes{Interval: time.Second}}
+	return &Callee{
+		Places:  places.New(protocol.MaxCallsIn, "that this machine handles"),
+		devices: table, logger: logger, metrics: counts, allowUnsealed: allowUnsealed, complaints: rate.Sometimes{Interval: time.Second},
+	}
 }
 
 // inbound is a call while it is handled.
 type inbound struct {
 	*uplink.Incoming
 	sealed   *seal.Call // nil for a qconn client's
+	place    places.Place
 	began    time.Time
 	answered bool // the handler has given the head of its answer
 }
@@ -88,6 +96,10 @@ func (c *Callee) serve(in *inbound) error {
 	if err != nil {
 		return undelivered{err}
 	}
+	if err := c.Places.Take(&in.place, places.Holder{User: in.From.Machine, Target: in.Target, Message: in.Type}); err != nil {
+		return undelivered{err}
+	}
+	defer in.place.Release()
 	acks := newAcks(in.Incoming, handler.Timeout)
 	defer acks.stop()
 	if req.Stream != nil {

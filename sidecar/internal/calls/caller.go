@@ -19,12 +19,14 @@ import (
 	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
 // Caller implements server.Caller.
 type Caller struct {
 	Rules         *access.Rules
+	Places        *places.Book
 	Uplink        *uplink.Uplink
 	Logger        *slog.Logger
 	Metrics       *metrics.Calls
@@ -43,6 +45,8 @@ func (u undelivered) Unwrap() error { return u.error }
 type outbound struct {
 	*Caller
 	server.Call
+	app       string // as the rules name it
+	place     places.Place
 	requestID string
 	known     *uplink.Routes
 	tried     []protocol.Route // devices that were reached, and did not take it
@@ -54,7 +58,7 @@ func (c *Caller) Call(ctx context.Context, call server.Call) (*http1.Response, e
 	if err := c.admit(&call); err != nil {
 		return nil, err
 	}
-	return c.place(ctx, call, nil)
+	return c.send(ctx, call, nil)
 }
 
 func (c *Caller) admit(call *server.Call) error {
@@ -69,14 +73,26 @@ func (c *Caller) admit(call *server.Call) error {
 	return err
 }
 
-// place makes a call that was admitted. The known routes, if any, are tried before the broker is asked.
-func (c *Caller) place(ctx context.Context, call server.Call, known *uplink.Routes) (*http1.Response, error) {
-	out := &outbound{Caller: c, Call: call, requestID: pki.NewID(protocol.RequestIDSize), known: known}
+// send makes a call that was admitted. The known routes, if any, are tried before the broker is asked.
+func (c *Caller) send(ctx context.Context, call server.Call, known *uplink.Routes) (*http1.Response, error) {
+	out := &outbound{Caller: c, Call: call, app: c.Rules.Name(call.App), requestID: pki.NewID(protocol.RequestIDSize), known: known}
 	began := time.Now()
-	resp, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) (*http1.Response, error) { return out.through(ctx, s) })
+	resp, err := out.run(ctx)
 	c.Metrics.Count(time.Since(began), outcome(err))
 	if c.Logger.Enabled(ctx, slog.LevelDebug) {
 		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", meter.Outcome(outcome(err)))
+	}
+	return resp, err
+}
+
+// run holds the call's place until its answer is whole, or that answer's stream is closed.
+func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
+	if err := o.Places.Take(&o.place, places.Holder{User: o.app, Target: o.To, Message: o.Message}); err != nil {
+		return nil, err
+	}
+	resp, err := uplink.WithSession(ctx, o.Uplink, func(s *uplink.Session) (*http1.Response, error) { return o.through(ctx, s) })
+	if err != nil || resp.Stream == nil {
+		o.place.Release()
 	}
 	return resp, err
 }

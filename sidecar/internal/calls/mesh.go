@@ -56,7 +56,7 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 func (c *Caller) callOne(ctx context.Context, call server.Call, role string, route protocol.Route) localapi.Result {
 	result := localapi.Result{Machine: route.Machine, Device: route.Device}
 	call.To, call.Request = protocol.Target{Machine: route.Machine, Device: route.Device}, new(*call.Request)
-	resp, err := c.place(ctx, call, &uplink.Routes{Routes: protocol.Routes{Role: role, Routes: []protocol.Route{route}}})
+	resp, err := c.send(ctx, call, &uplink.Routes{Routes: protocol.Routes{Role: role, Routes: []protocol.Route{route}}})
 	if err == nil {
 		defer resp.Close()
 		if result.Body, err = resp.ReadAll(protocol.MaxFanOutBody); err == nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
@@ -29,6 +30,7 @@ type flight struct {
 	http1.Stream
 	allRead atomic.Bool
 	unwatch func() bool
+	place   *places.Place
 }
 
 // sendSealed shakes hands again if the receiver has lost the keys, as it does by a restart.
@@ -48,7 +50,7 @@ func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protoco
 }
 
 func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
-	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.Rules.Name(o.App)}
+	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.app}
 	packed := envelope.Pack(head, o.Content, s.FramePayload(), &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
 	out, err := s.Start(m, packed.NeedsStream())
@@ -68,7 +70,12 @@ func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Messa
 	if resp.Tunnels(o.Request) {
 		resp.Sent = f.sent
 	}
-	f.Stream, resp.Stream = resp.Stream, f
+	f.Stream, f.place = resp.Stream, &o.place
+	if mayIdle, endless := lasts(o.Request, resp); mayIdle {
+		f.Stream = watchedStream{f.Stream, f.place}
+		f.place.Lasts(endless, func() { out.Close(false, errStopping) })
+	}
+	resp.Stream = f
 	return resp, nil
 }
 
@@ -161,4 +168,10 @@ func (f *flight) Close() {
 	}
 	f.out.Close(f.allRead.Load() && f.allSent.Load(), nil)
 	f.pumps.Wait()
+	if f.place != nil {
+		f.place.Release()
+	}
 }
+
+// Abandon is for a two-way stream whose app has gone. The far end delivers the rest of what it sent, and then ends it.
+func (f *flight) Abandon() { f.out.Abandon() }

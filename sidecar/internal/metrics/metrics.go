@@ -64,6 +64,14 @@ func (c *Calls) Count(took time.Duration, err error) {
 	c.latency.Observe(took.Seconds())
 }
 
+// InFlight adds the gauge of open calls.
+func (m *Metrics) InFlight(made, handled func() int) {
+	m.Gauge("calls_in_flight", "Calls and streams that are open.", "direction", func(report meter.Report) {
+		report("made", float64(made()))
+		report("handled", float64(handled()))
+	})
+}
+
 // Handler adds the gauges, and serves /metrics. It may be called once.
 func (m *Metrics) Handler(uplink Uplink, logs func() Logs, diskFault func() error) http.Handler {
 	m.Gauge("state", "1 for the state that the machine is in.", "state", func(report meter.Report) {

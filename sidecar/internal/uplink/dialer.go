@@ -34,10 +34,11 @@ type search struct {
 	only link.Transport // empty for both
 	// from is the link that this one is to follow. Its broker is tried last if it was lost or is leaving, never if it
 	// only wants fewer machines, and else first.
-	from   *Session
-	why    departure
-	until  time.Time     // if set, no handshake goes on past it; a hello does, since the broker may already send calls
-	glance time.Duration // if set, QUIC is given up unless something comes back within it
+	from    *Session
+	why     departure
+	until   time.Time     // if set, no handshake goes on past it; a hello does, since the broker may already send calls
+	glance  time.Duration // if set, QUIC is given up unless something comes back within it
+	hurried bool          // the broker restarts, so its silence says nothing of the path
 }
 
 type departure int

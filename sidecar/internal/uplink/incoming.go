@@ -16,7 +16,10 @@ type Incoming struct {
 
 	ctx    context.Context
 	cancel context.CancelFunc
-	answer *link.BodyWriter // guarded by the session's lock
+
+	// Guarded by the session's lock.
+	answer *link.BodyWriter
+	onLeft func()
 }
 
 func (s *Session) receive(m *protocol.Message, body *link.BodyReader) {
@@ -47,6 +50,23 @@ func (in *Incoming) abort() {
 	if in.answer != nil {
 		in.answer.Abort()
 	}
+}
+
+// Cut ends a call whose answer has begun, and tells the caller why.
+func (in *Incoming) Cut(cause error) {
+	in.Session.mu.Lock()
+	defer in.Session.mu.Unlock()
+	if in.ctx.Err() == nil {
+		in.Respond(protocol.Failure(in.ID, cause))
+		in.abort()
+	}
+}
+
+// OnLeft has do run, in a goroutine of its own, if the caller's app goes away from a two-way stream.
+func (in *Incoming) OnLeft(do func()) {
+	in.Session.mu.Lock()
+	defer in.Session.mu.Unlock()
+	in.onLeft = do
 }
 
 // Context ends when the caller has gone, the call has timed out, or the link has ended.

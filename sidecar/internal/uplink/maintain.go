@@ -17,6 +17,8 @@ const (
 	crowdedCap = 25 * time.Second
 	// refusalCap is the longest pause while the broker says no, which a person must mend.
 	refusalCap = time.Minute
+	// hurriedPause is the shortest while it restarts.
+	hurriedPause = 50 * time.Millisecond
 	// longOutage is the number of pauses, about two minutes' worth, after which the bytes of trying count for more than haste.
 	longOutage = 12
 )
@@ -27,6 +29,15 @@ type backoff struct {
 	pauses  int
 	// spread is how long the broker has said that it needs to take all its machines back.
 	spread time.Duration
+}
+
+// hurry is next for a broker that is expected back at any moment. A crowd still spreads out first.
+func (b *backoff) hurry() time.Duration {
+	if b.ceiling == 0 && b.spread > time.Second {
+		b.ceiling = time.Second
+		return rand.N(b.spread)
+	}
+	return hurriedPause + rand.N(hurriedPause)
 }
 
 func (b *backoff) next(limit time.Duration) time.Duration {
@@ -64,13 +75,19 @@ func (u *Uplink) maintain(ctx context.Context) {
 		case pause.pauses >= longOutage:
 			limit = min(time.Duration(max(u.dialer.tried, 1))*outageCap, refusalCap)
 		}
+		var wait time.Duration
+		if u.hurries() && !link.IsCrowded(err) {
+			wait = pause.hurry()
+		} else {
+			wait = pause.next(limit)
+		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-u.dialer.epoch.Done():
 			u.dialer.catchUp()
 			pause = backoff{}
-		case <-time.After(pause.next(limit)):
+		case <-time.After(wait):
 		}
 	}
 }
@@ -92,7 +109,11 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	s := u.current // a command that failed has left the link as it was
 	u.mu.Unlock()
 	if s == nil {
-		s, err = u.connect(ctx, search{only: u.config.Transport, from: u.last, why: lostLink})
+		how := search{only: u.config.Transport, from: u.last, why: lostLink}
+		if u.hurries() { // the way that worked a moment ago will work again, and a handshake's own retries come too late
+			how.only, how.glance, how.hurried = u.last.conn.Transport(), glancePatience, true
+		}
+		s, err = u.connect(ctx, how)
 		u.config.Metrics.Connected(asMeshError(err))
 		if err != nil {
 			return false, err
@@ -116,8 +137,16 @@ func (u *Uplink) heed(err error) {
 	}
 	cause, news := explain(err), false
 	u.change(func() {
+		switch {
+		case u.current != nil && announcesRestart(err):
+			u.holdUntil, u.restarting = time.Now().Add(protocol.RestartHold), true
+		case u.awaitsRestart() && !isRefusal(err) && !isStranger(err):
+			return // no answer is no news yet
+		default:
+			u.holdUntil, u.restarting = time.Time{}, false
+		}
 		news = u.faults.link != cause
-		u.current, u.tried, u.faults.link = nil, true, cause
+		u.current, u.faults.link = nil, cause
 		u.faults.refused = isRefusal(err) && !errors.Is(err, protocol.Busy) && !closedFor(err, link.ReasonBusy)
 		u.faults.cloned = closedFor(err, link.ReasonCloned, link.ReasonReplaced, link.ReasonSuperseded)
 	})
@@ -130,7 +159,8 @@ func (u *Uplink) heed(err error) {
 func (u *Uplink) adopt(s *Session) {
 	var old *Session
 	u.change(func() {
-		old, u.current, u.tried, u.faults.link = u.current, s, true, ""
+		old, u.current, u.faults.link = u.current, s, ""
+		u.holdUntil, u.restarting = time.Time{}, false
 		s.ready = old != nil && old.ready
 	})
 	u.yield, u.last = false, s

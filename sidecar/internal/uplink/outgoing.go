@@ -130,6 +130,9 @@ func (o *Outgoing) fail(cause error) {
 	}
 }
 
+// Abandon tells the handler's sidecar that the app has gone.
+func (o *Outgoing) Abandon() { o.session.conn.Signal(o.id, protocol.SignalLeft) }
+
 // Close releases the call. Unless it is complete, the handler is told that nobody waits for it any more.
 func (o *Outgoing) Close(complete bool, cause error) {
 	s := o.session

@@ -69,7 +69,7 @@ func (d *dialer) race(ctx context.Context, host string, addresses []netip.AddrPo
 		}
 	}
 	answered := slices.ContainsFunc(ways, func(w *way) bool { return isClosed(w.heard) })
-	if answered || slices.ContainsFunc(ways, func(w *way) bool { return w.ignored }) {
+	if answered || !how.hurried && slices.ContainsFunc(ways, func(w *way) bool { return w.ignored }) {
 		d.hush.note(answered)
 	}
 	if winner == nil {

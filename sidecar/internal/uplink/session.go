@@ -171,6 +171,11 @@ func (s *Session) signal(m *protocol.Message) {
 		if in := s.incoming[m.ID]; in != nil {
 			in.abort()
 		}
+	case protocol.SignalLeft:
+		if in := s.incoming[m.ID]; in != nil && in.onLeft != nil {
+			s.handlers.Go(in.onLeft)
+			in.onLeft = nil
+		}
 	case protocol.SignalDrain:
 		if !isClosed(s.retired) {
 			close(s.retired)

@@ -11,13 +11,8 @@ import (
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
-const (
-	// startPatience is how long after its start an enrolled sidecar holds calls for its first link, so that a restart
-	// fails none that waited on the socket.
-	startPatience = 3 * time.Second
-	// notableSkew is half of what certificates are backdated by.
-	notableSkew = pki.Backdate / 2
-)
+// notableSkew is half of what certificates are backdated by.
+const notableSkew = pki.Backdate / 2
 
 // live returns the current session unless it has ended. The caller holds the lock.
 func (u *Uplink) live() *Session {
@@ -138,22 +133,3 @@ func errUnenrolled() error {
 }
 
 func errRevoked() error { return protocol.Errorf(protocol.Revoked, "this machine is revoked") }
-
-// Session returns the session for a new call, or the reason why there is none.
-func (u *Uplink) Session(ctx context.Context) (*Session, error) {
-	s, err := u.sessionOrObstacle(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return s, nil
-}
-
-// sessionOrObstacle returns a pending machine's session too, beside its error.
-func (u *Uplink) sessionOrObstacle(ctx context.Context) (s *Session, obstacle error) {
-	settled := func() bool {
-		s, obstacle = u.live(), u.obstacle()
-		return u.tried || u.stopping || u.state() != localapi.Connecting || time.Since(u.started) >= startPatience
-	}
-	_ = u.await(ctx, startPatience, settled) // out of patience, the obstacle stands
-	return s, obstacle
-}

@@ -56,7 +56,6 @@ type Uplink struct {
 	config   Config
 	unnamed  error // why the machine has no name to enrol under, if so
 	instance string
-	started  time.Time
 	clock    func() time.Time // this host's, which may be wrong; it dates things, and never times them
 
 	commands chan command    // run between two rounds of maintain
@@ -76,7 +75,8 @@ type Uplink struct {
 	current        *Session
 	sessions       map[*Session]struct{}
 	devicesVersion int
-	tried          bool // the first attempt to connect has ended
+	holdUntil      time.Time // until when calls wait for a link: after a start, or a restart of the broker
+	restarting     bool      // the last link ended with the broker's word that it stops
 	stopping       bool
 	faults         faults
 	code           *localapi.EnrolmentCode // while one waits for an operator
@@ -100,11 +100,11 @@ func New(config Config) (*Uplink, error) {
 	}
 	unnamed := chooseName(&config, id)
 	return &Uplink{
-		config: config, unnamed: unnamed, instance: pki.NewID(16), started: time.Now(), clock: time.Now,
+		config: config, unnamed: unnamed, instance: pki.NewID(16), clock: time.Now,
 		commands: make(chan command), renewals: make(chan chan error),
 		dialer:  newRoamingDialer(config),
 		changed: make(chan struct{}), id: id, enrolment: config.Enrolment, sessions: make(map[*Session]struct{}),
-		devicesVersion: 1,
+		devicesVersion: 1, holdUntil: time.Now().Add(startHold),
 	}, nil
 }
 
@@ -140,7 +140,7 @@ func (u *Uplink) restart(ctx context.Context, change func() error) error {
 		}
 		u.closeSessions(link.ReasonDone, "the machine starts afresh")
 		u.yield = false
-		u.change(func() { u.current, u.faults = nil, faults{} })
+		u.change(func() { u.current, u.faults, u.restarting = nil, faults{}, false })
 		return nil
 	}}
 	select {

@@ -33,20 +33,3 @@ func (u *Uplink) Changes() (MeshView, <-chan struct{}) {
 	}
 	return MeshView{u.current, u.current.meshVersion}, u.changed
 }
-
-// WithSession runs do, and again on each session that takes the place of one which gave ErrSessionOver.
-func WithSession[T any](ctx context.Context, u *Uplink, do func(*Session) (T, error)) (result T, err error) {
-	for over := (*Session)(nil); ; {
-		s, err := u.Session(ctx)
-		if err != nil {
-			return result, err
-		}
-		if s == over {
-			return result, protocol.Errorf(protocol.BrokerUnreachable, "the link to the broker is closing")
-		}
-		if result, err = do(s); !errors.Is(err, ErrSessionOver) {
-			return result, err
-		}
-		over = s
-	}
-}

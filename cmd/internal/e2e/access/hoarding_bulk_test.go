@@ -15,10 +15,10 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 )
 
-func TestUnreadAnswersStarveNoOtherMachine(t *testing.T) {
+func TestUnreadAnswersStarveNoOtherMachineOrHandler(t *testing.T) {
 	t.Parallel()
 	m, large := newMesh(t), make([]byte, 2<<20)
-	office, _ := m.Pair(func(w http.ResponseWriter, r *http.Request) {
+	office, shop := m.Pair(func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodGet {
 			_, _ = w.Write(large)
 		}
@@ -37,6 +37,8 @@ func TestUnreadAnswersStarveNoOtherMachine(t *testing.T) {
 		meshtest.Equal(t, "the unread answers are bounded", unread < 512, true)
 	}
 	other.Call("@printer/print", "").OK()
+	shop.Offer("scale", "scale", "weigh", meshtest.App(t, meshtest.Echo))
+	office.Call("@scale/weigh", "").OK()
 }
 
 func TestLargeFramesInFlightAreBounded(t *testing.T) {

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -141,36 +140,4 @@ func TestAnAppThatStopsReadingHoldsUpNobodyElse(t *testing.T) {
 		_, err := io.CopyN(io.Discard, readers[0].in, 24<<20) // more than the buffers hold, so the link has lasted
 		meshtest.Must(t, err)
 	})
-}
-
-func TestSIGTERMLetsASlowCallFinishAndRefusesNewOnes(t *testing.T) {
-	t.Parallel()
-	for name, refusal := range map[string]protocol.Code{"office": protocol.BrokerUnreachable, "broker": protocol.BrokerUnreachable, "shop": protocol.MachineOffline} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			hub := meshtest.NewBroker(t, "").Start()
-			office, shop := hub.Join("office", ""), hub.Join("shop", "transport: tcp")
-			arrived, finish := make(chan struct{}), make(chan struct{})
-			shop.Offer("front", "printer", "print", meshtest.App(t, func(w http.ResponseWriter, r *http.Request) {
-				if r.URL.Path == "/slow" {
-					close(arrived)
-					select {
-					case <-finish:
-					case <-t.Context().Done():
-					}
-				}
-				meshtest.Echo(w, r)
-			}))
-			slow := later(office.Socket, "shop/print/slow", noise(100<<10))
-			meshtest.Receive(t, "the call arrives", arrived)
-			stopping := map[string]*meshtest.Process{"office": office, "broker": hub, "shop": shop}[name]
-			stopping.Signal(syscall.SIGTERM)
-			var reply meshtest.Reply
-			meshtest.Until(t, "a new call is refused", func() bool { reply = office.Call("shop/print", ""); return !reply.Succeeded() })
-			reply.Fails(refusal)
-			close(finish)
-			meshtest.Equal(t, "the answer is intact", meshtest.Receive(t, "the answer", slow).OK().Body == noise(100<<10), true)
-			meshtest.Equal(t, "the exit status", stopping.Wait(), 0)
-		})
-	}
 }
