@@ -75,7 +75,6 @@ const (
 func DefaultConfig() Config {
 	return Config{
 		Listen:                   ":" + protocol.DefaultPort,
-		Hostname:                 ownHostname(),
 		StateDir:                 "/var/lib/qmesh-broker",
 		AdminSocket:              localapi.DefaultAdminSocket,
 		RequestTimeout:           protocol.Duration(30 * time.Second),

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 )
@@ -14,7 +15,7 @@ func (c Config) Warnings() (warnings []string) {
 	if time.Duration(c.CertLifetime) < time.Hour {
 		warnings = append(warnings, fmt.Sprintf("cert_lifetime: %v is very short, and a machine that is off for that long needs approval again; %s", c.CertLifetime, inDays))
 	}
-	if c.Hostname == "" {
+	if cmp.Or(c.Hostname, ownHostname()) == "" {
 		warnings = append(warnings, c.hostnameWarning())
 	}
 	return warnings

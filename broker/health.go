@@ -19,7 +19,7 @@ func (b *Broker) Check(ctx context.Context) error {
 // Summary says in a line how the mesh does.
 func (b *Broker) Summary() string {
 	census := b.registry.Census()
-	return fmt.Sprintf("serving %s: %d machines online, %d approved, %d pending", b.admin.Join.Broker,
+	return fmt.Sprintf("serving %s: %d machines online, %d approved, %d pending", b.admin.CurrentJoin().Broker,
 		b.router.Online(), census.ByStatus[protocol.StatusApproved], census.ByStatus[protocol.StatusPending])
 }
 
@@ -47,7 +47,7 @@ func (b *Broker) brokers(ctx context.Context) []localapi.Broker {
 		return b.cluster.Brokers(ctx)
 	}
 	return []localapi.Broker{{
-		Address: b.admin.Join.Broker, State: localapi.BrokerServing, Machines: b.router.Online(), Version: b.options.Version,
+		Address: b.admin.CurrentJoin().Broker, State: localapi.BrokerServing, Machines: b.router.Online(), Version: b.options.Version,
 		StartedAt: b.started.UTC().Truncate(time.Second), Self: true,
 	}}
 }

@@ -3,12 +3,13 @@ package broker
 import (
 	"context"
 	"fmt"
+	"net"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
-// Reload applies the roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A
+// Reload applies the hostname, roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A
 // config that is refused changes nothing, but a store that fails may leave a part applied. Reload blocks until Run serves.
 func (b *Broker) Reload(ctx context.Context, config Config) error {
 	if err := config.Validate(); err != nil {
@@ -32,12 +33,18 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 		}
 	}
 	config.Web.PublicURL = b.config.Web.PublicURL
-	site, err := config.Web.parse(b.admin.Join.Broker)
+	config.Listen = b.config.Listen
+	_, port, _ := net.SplitHostPort(b.Addr().String())
+	public, err := config.publicAddress(port)
+	if err != nil {
+		return fmt.Errorf("hostname: %w", err)
+	}
+	site, err := config.Web.parse(public)
 	if err != nil {
 		return err
 	}
 	ctx = store.Vital(ctx) // a config revokes tokens and narrows roles, and a full store must not keep the broker from starting
-	// The tokens come first, since only they can still be refused, and the providers last, since they cannot fail.
+	// The tokens come first, since only they can still be refused, and the providers and the address last, since they cannot fail.
 	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
 		return fmt.Errorf("provision_tokens: %w", err)
 	}
@@ -47,5 +54,9 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 		}
 	}
 	b.signIn.SetProviders(site.providers)
+	join := b.admin.CurrentJoin()
+	join.Broker, join.Warning = public, config.doubt(public, b.Addr())
+	b.gateway.Certificate.SetHosts(config.hosts(public))
+	b.admin.SetJoin(join)
 	return nil
 }

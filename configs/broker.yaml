@@ -1,15 +1,15 @@
 # Settings of qmesh-broker. Each is shown at its default: remove the # before one to change it.
 #
-# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies roles, provision_tokens, web.oidc and
-# log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
+# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies hostname, roles, provision_tokens, web.oidc
+# and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
 # QMESH_BROKER_LISTEN, QMESH_BROKER_WEB_PUBLIC_URL. Durations take the units ms, s, m, h and d.
 # Sizes take KiB, MiB and GiB.
 
 # Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.
 #listen: ":4433"
 
-# The name, with a port if that differs, under which machines reach this broker. It goes into join links.
-# Empty means the host's name.
+# The name, with a port if that differs, under which machines reach this broker. It goes into join links and the
+# broker's own certificate. Empty means the host's name, and whoever makes a link is warned that machines may not know that.
 #hostname: ""
 
 # Holds the CA and the record of every machine. Back it up, and keep it private.

@@ -85,17 +85,20 @@ type NewProvisionToken struct {
 
 // ProvisionToken describes a provisioning token. Token and Join are given once, when it is made.
 type ProvisionToken struct {
-	ID     string `json:"id"`
-	Token  string `json:"token,omitempty"`
-	Join   string `json:"join,omitempty"`
-	Note   string `json:"note"`
-	Source string `json:"source"` // config, api or invite
+	ID    string `json:"id"`
+	Token string `json:"token,omitempty"`
+	Join  string `json:"join,omitempty"`
+	// Warning comes with a Join whose address machines may not reach.
+	Warning string `json:"warning,omitempty"`
+	Note    string `json:"note"`
+	Source  string `json:"source"` // config, api or invite
 	// An invite's.
 	Machine   string     `json:"machine,omitempty"`
 	Roles     []string   `json:"roles,omitempty"`
 	ExpiresAt *time.Time `json:"expires_at,omitempty"`
 
 	Pending   int       `json:"pending"`
+	CreatedBy string    `json:"created_by,omitempty"`
 	CreatedAt time.Time `json:"created_at"`
 }
 

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"net/http"
 	"path"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
@@ -34,7 +35,7 @@ type Config struct {
 	Store    store.Store
 	// MasterKeyFile is what must be kept beside a backup.
 	MasterKeyFile string
-	// Join is the part of a join link that all share: the broker's address and the pin.
+	// Join is the broker's address and pin at its start. A reload may change the address, so ask CurrentJoin.
 	Join         protocol.Join
 	CertLifetime time.Duration
 	// Address is this broker's in a cluster, and else empty.
@@ -50,6 +51,7 @@ type Service struct {
 	Config
 	mux      *http.ServeMux
 	patterns map[string]bool
+	join     atomic.Pointer[Join]
 }
 
 // Caller is whoever has come through a door.
@@ -74,6 +76,7 @@ var needEveryRight = map[string]bool{registry.MsgCreateAuthToken: true, msgBacku
 // New returns the service.
 func New(config Config) *Service {
 	s := &Service{Config: config, mux: http.NewServeMux(), patterns: make(map[string]bool)}
+	s.SetJoin(Join{Join: config.Join})
 	for _, r := range []route{
 		{"GET /v1/admin/machines", protocol.MsgAdminList, s.listMachines},
 		{"GET /v1/admin/machines/{machine}", protocol.MsgAdminList, s.showMachine},

@@ -50,9 +50,9 @@ func (s *Service) replyToken(x *exchange, secret string, token *registry.Token, 
 	if err != nil {
 		return err
 	}
-	created, join := s.describeToken(token), s.Join
+	created, join := s.describeToken(token), s.CurrentJoin()
 	join.Token = secret
-	created.Token, created.Join = secret, join.Link()
+	created.Token, created.Join, created.Warning = secret, join.Link(), join.Warning
 	return reply(x, created)
 }
 
@@ -76,7 +76,7 @@ func (s *Service) listTokens(x *exchange) error {
 func (s *Service) describeToken(token *registry.Token) localapi.ProvisionToken {
 	described := localapi.ProvisionToken{
 		ID: token.ID, Note: token.Note, Source: "api", Pending: s.Registry.Waiting(token.ID),
-		CreatedAt: token.CreatedAt.UTC().Truncate(time.Second),
+		CreatedBy: token.Maker().Name, CreatedAt: token.CreatedAt.UTC().Truncate(time.Second),
 	}
 	if token.Configured {
 		described.Source = "config"

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -101,6 +102,15 @@ type Certificate struct {
 
 	mu      sync.Mutex
 	current *tls.Certificate
+}
+
+// SetHosts replaces them, for the handshakes to come.
+func (c *Certificate) SetHosts(hosts []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !slices.Equal(hosts, c.Hosts) {
+		c.Hosts, c.current = hosts, nil
+	}
 }
 
 // Get returns a certificate with at least a third of its life left.

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/web"
 	"github.com/qmesh/qmesh/localapi"
@@ -13,13 +14,14 @@ import (
 func (r *request) code() string { return strings.Trim(r.FormValue("user_code"), " ./") }
 
 type applicantPage struct {
-	Code, Broker string
-	Applicant    *localapi.Applicant
-	Roles, Held  []string
+	Code        string
+	Join        admin.Join
+	Applicant   *localapi.Applicant
+	Roles, Held []string
 }
 
 func showApplicant(r *request) error {
-	page := applicantPage{Code: r.code(), Broker: r.Admin.Join.Broker, Roles: r.definedRoles()}
+	page := applicantPage{Code: r.code(), Join: r.Admin.CurrentJoin(), Roles: r.definedRoles()}
 	if page.Code != "" {
 		applicant, err := get[localapi.Applicant](r, route("/v1/admin/codes/{}", page.Code))
 		r.fail(err)

@@ -59,7 +59,7 @@ func (c *cli) token() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if c.json {
+			if c.warnOf(token); c.json {
 				return printJSON(c, token)
 			}
 			c.say("The token %s is made. Its join link is secret, and shown only now. On each machine, run: qmesh up 'JOIN-LINK'", token.ID)
@@ -76,18 +76,24 @@ func (c *cli) token() *cobra.Command {
 			return err
 		}
 		return listing(c, localapi.ProvisionTokenList{Tokens: tokens}, tokens, "There are no tokens. Make one with: qmesh admin token create",
-			"ID SOURCE CREATED EXPIRES PENDING NOTE", func(t localapi.ProvisionToken) []string {
+			"ID SOURCE CREATED EXPIRES PENDING BY NOTE", func(t localapi.ProvisionToken) []string {
 				expires := "never"
 				if t.ExpiresAt != nil {
 					expires = when(*t.ExpiresAt)
 				}
-				return []string{t.ID, t.Source, when(t.CreatedAt), expires, strconv.Itoa(t.Pending), cmp.Or(t.Note, t.Machine)}
+				return []string{t.ID, t.Source, when(t.CreatedAt), expires, strconv.Itoa(t.Pending), t.CreatedBy, cmp.Or(t.Note, t.Machine)}
 			})
 	}))
 
 	revoke := c.removal("revoke ID", "Delete a token, and revoke the machines from it that were never let in", "  qmesh admin token revoke 3fa85f645717",
 		"/v1/admin/provision-tokens/{}", "The token %s is revoked.")
 	return group("token", "Make, list and revoke provisioning tokens", create, list, revoke)
+}
+
+func (c *cli) warnOf(token localapi.ProvisionToken) {
+	if token.Warning != "" {
+		c.say("warning: %s", printable(token.Warning))
+	}
 }
 
 func (c *cli) authToken() *cobra.Command {

@@ -94,7 +94,7 @@ func (c *cli) invite() *cobra.Command {
 				return misuse("--expires: write a duration such as 1h or 7d")
 			}
 			token, err := api.Send[localapi.ProvisionToken](ctx, c.broker(), http.MethodPost, "/v1/admin/invites", &order)
-			switch {
+			switch c.warnOf(token); {
 			case err != nil:
 				return err
 			case c.json:
