@@ -141,9 +141,6 @@ func (b *Broker) openStore(ctx context.Context) (*store.Etcd, error) {
 		b.store = bolt
 		return nil, store.CheckFormat(ctx, bolt, path)
 	}
-	if err := os.MkdirAll(b.config.StateDir, 0o700); err != nil { // for backups on their way out
-		return nil, err
-	}
 	etcd, err := b.config.Cluster.Etcd.open(ctx)
 	if err != nil {
 		return nil, err

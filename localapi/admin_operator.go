@@ -115,6 +115,15 @@ type Overview struct {
 	// Calls has this broker's last 60 minutes, the oldest first.
 	Calls       []Minute  `json:"calls"`
 	CAExpiresAt time.Time `json:"ca_expires_at"`
+	// Store is set while this broker's disk or etcd refuses changes.
+	Store *StoreTrouble `json:"store,omitempty"`
+}
+
+// StoreTrouble says why a broker's store refuses changes.
+type StoreTrouble struct {
+	State   string `json:"state"` // low, full or failing
+	Message string `json:"message"`
+	Hint    string `json:"hint"`
 }
 
 // Attention is machines that need some.

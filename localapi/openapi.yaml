@@ -372,7 +372,7 @@ paths:
           description: It is connected, or serving.
           content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
         "503":
-          description: It is not.
+          description: It is not, or the broker's store is full or failing.
           content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/doctor:
@@ -1408,6 +1408,14 @@ components:
         unwritable: {$ref: "#/components/schemas/Attention"}
         calls: {type: array, items: {$ref: "#/components/schemas/Minute"}}
         ca_expires_at: {type: string, format: date-time}
+        store:
+          description: Present while this broker's disk or etcd refuses changes.
+          type: object
+          required: [state, message, hint]
+          properties:
+            state: {type: string, enum: [low, full, failing]}
+            message: {type: string}
+            hint: {type: string}
     Attention:
       type: object
       required: [count, machines]

@@ -77,6 +77,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Logs and secrets are near storage_quota, past which appends and puts are refused.
+      - alert: QmeshStoreLow
+        expr: qmesh_broker_store_state{state="low"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: etcd is near its quota or does not tell its size, so appends and puts are refused.
+      - alert: QmeshStoreRefusesChanges
+        expr: qmesh_broker_store_state{state=~"full|failing"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The broker's disk or etcd is full or failing; the broker's log says what to do.
       - alert: QmeshWrapsPending
         expr: qmesh_broker_wraps_pending > 0
         for: 1h

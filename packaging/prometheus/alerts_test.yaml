@@ -22,3 +22,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: stuck}
             exp_annotations: {summary: Changes exist on this machine alone; run qmesh log list on it.}
+  - interval: 1m
+    input_series:
+      - {series: 'qmesh_broker_store_state{instance="sick",state="full"}', values: 0 1 1}
+      - {series: 'qmesh_broker_store_state{instance="well",state="full"}', values: 0 0 0}
+      - {series: 'qmesh_broker_store_state{instance="well",state="ok"}', values: 1 1 1}
+    alert_rule_test:
+      - alertname: QmeshStoreRefusesChanges
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: sick, state: full}
+            exp_annotations: {summary: The broker's disk or etcd is full or failing; the broker's log says what to do.}

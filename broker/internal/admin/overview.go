@@ -38,6 +38,9 @@ func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 
 func (s *Service) overview(x *exchange) error {
 	overview := localapi.Overview{Online: s.Router.OnlineAnywhere(), Calls: s.Metrics.Minutes(), CAExpiresAt: s.CAExpiresAt.UTC()}
+	if health := s.Store.Report(); health.Cause != nil {
+		overview.Store = &localapi.StoreTrouble{State: string(health.State), Message: health.Cause.Message, Hint: health.Cause.Hint}
+	}
 	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned, &overview.Unwritable}
 	found, now := make([][]*registry.Machine, len(lists)), time.Now()
 	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/meter"
 )
@@ -28,6 +29,7 @@ type Gauges struct {
 	ByStatus                                   [4]int // by protocol.Status
 	Online, Cloned, Unwritable, Calls, Backlog int
 	StoredBytes                                int64
+	Store                                      store.State
 	PendingWraps                               int
 	Peers                                      int
 	Staleness                                  time.Duration
@@ -59,6 +61,16 @@ func New(version string, read func() Gauges) *Metrics {
 			report.Time("broker", gauges.BrokerExpiry)
 			report.Time("machine", gauges.MachineExpiry)
 		})
+	set.Gauge("store_state", "1 for the state that the disk or etcd is in.", "state", func(report meter.Report) {
+		current := read().Store
+		for _, state := range store.States {
+			if state == current {
+				report(string(state), 1)
+			} else {
+				report(string(state), 0)
+			}
+		}
+	})
 	count := func(name, help string, pick func(Gauges) int) {
 		set.Gauge(name, help, "", func(report meter.Report) { report("", float64(pick(read()))) })
 	}
