@@ -9,6 +9,7 @@ const (
 	MsgDiscover      = "discover"       // Discover, []Offer
 	MsgRoutesChanged = "routes-changed" // RoutesChanged, from the broker
 	MsgMove          = "move"           // Move, from the broker
+	MsgChangeDevices = "change-devices" // DeviceChange; only to a broker whose Welcome offers it
 	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
 )
 
@@ -65,7 +66,8 @@ type Welcome struct {
 	RequestTimeout time.Duration `cbor:"6,keyasint"`
 	MaxFrame       int           `cbor:"7,keyasint"`
 	MaxUnapproved  int           `cbor:"8,keyasint"`
-	Clustered      bool          `cbor:"9,keyasint,omitempty"` // the broker is one of several
+	Clustered      bool          `cbor:"9,keyasint,omitempty"`  // the broker is one of several
+	DeviceChanges  bool          `cbor:"16,keyasint,omitempty"` // it knows MsgChangeDevices
 }
 
 // Move asks a sidecar to link to another broker, at a random moment within a span.

@@ -1,9 +1,6 @@
 package protocol
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // State is what a connection may do.
 type State uint8
@@ -90,13 +87,6 @@ type Device struct {
 	Messages []string `cbor:"9,keyasint,omitempty"`
 }
 
-// SameDevices reports whether two lists are equal.
-func SameDevices(a, b []Device) bool {
-	return slices.EqualFunc(a, b, func(a, b Device) bool {
-		return a.Name == b.Name && a.Type == b.Type && slices.Equal(a.Messages, b.Messages)
-	})
-}
-
 // RegisterDevices replaces a machine's devices.
 type RegisterDevices struct {
 	Devices []Device `cbor:"devices"`
@@ -141,17 +131,6 @@ type MachineRecord struct {
 	Roles          []string  `cbor:"12,keyasint,omitempty"`
 	Online         bool      `cbor:"13,keyasint"`
 	RequestedRoles []string  `cbor:"14,keyasint,omitempty"`
-}
-
-// CheckDeviceLimits returns TooLarge if one machine may not have all these devices.
-func CheckDeviceLimits(devices []Device) error {
-	if len(devices) > MaxDevices {
-		return Errorf(TooLarge, "a machine has at most %d devices", MaxDevices)
-	}
-	if len(Marshal(devices)) > maxDeviceListSize {
-		return Errorf(TooLarge, "the names of a machine's devices and message types take at most %v", Size(maxDeviceListSize))
-	}
-	return nil
 }
 
 // String returns the local API's word for s.

@@ -117,6 +117,7 @@ func (p *peer) greet(m *protocol.Message) {
 		return
 	}
 	welcome := p.Terms
+	welcome.DeviceChanges = true
 	welcome.Keepalive = max(min(welcome.Keepalive, hello.Keepalive), protocol.MinKeepalive)
 	p.conn.ExpectHeartbeats(welcome.Keepalive)
 	p.admit(hello, func(standing protocol.StateChange) {

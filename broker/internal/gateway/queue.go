@@ -28,9 +28,11 @@ type systemQueue struct {
 	bytes   int
 	last    chan struct{} // closed when the latest ordered message is answered
 	limiter *rate.Limiter
+	// deviceChanges counts those that went past the limiter, which lets a machine add all its devices one by one.
+	deviceChanges int
 }
 
-func (q *systemQueue) add(ctx context.Context, tasks *sync.WaitGroup, ordered bool, size int, run func()) error {
+func (q *systemQueue) add(ctx context.Context, tasks *sync.WaitGroup, ordered, ofDevices bool, size int, run func()) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.count >= maxSystemMessages || q.bytes >= maxSystemBytes {
@@ -46,13 +48,19 @@ func (q *systemQueue) add(ctx context.Context, tasks *sync.WaitGroup, ordered bo
 			q.limiter = rate.NewLimiter(orderedRate, orderedBurst)
 		}
 	}
+	paced := !ofDevices || q.deviceChanges >= protocol.MaxDevices
+	if !paced {
+		q.deviceChanges++
+	}
 	tasks.Go(func() {
 		defer close(done)
 		if ordered {
 			if before != nil {
 				<-before
 			}
-			_ = q.limiter.Wait(ctx) // if the link has ended, run finds that out
+			if paced {
+				_ = q.limiter.Wait(ctx) // if the link has ended, run finds that out
+			}
 		}
 		run()
 		q.mu.Lock()

@@ -44,6 +44,7 @@ var systemMessages = map[string]systemMessage{
 	protocol.MsgSelfAuthorize:   {from: pending | connected, ordered: true, answer: (*peer).selfAuthorize},
 	protocol.MsgUpdateInfo:      {from: pending | expired | connected, ordered: true, answer: (*peer).updateInfo},
 	protocol.MsgRegisterDevices: {from: connected, ordered: true, answer: (*peer).registerDevices},
+	protocol.MsgChangeDevices:   {from: connected, ordered: true, sidecarOnly: true, answer: (*peer).changeDevices},
 	protocol.MsgRenew:           {from: connected | expired, ordered: true, answer: (*peer).renew},
 	protocol.MsgResolve:         {from: connected, sidecarOnly: true, selfAudited: true, answer: (*peer).resolve},
 	protocol.MsgDiscover:        {from: connected, sidecarOnly: true, answer: (*peer).discover},
@@ -76,7 +77,7 @@ func (p *peer) system(m *protocol.Message, body *link.BodyReader) {
 	if body != nil {
 		size += maxStreamed // its length is not known yet
 	}
-	err := p.queue.add(p.conn.Context(), &p.tasks, kind.ordered, size, func() {
+	err := p.queue.add(p.conn.Context(), &p.tasks, kind.ordered, m.Type == protocol.MsgChangeDevices, size, func() {
 		payload, err := p.answer(kind, m, body)
 		switch {
 		case err == errAnswered: //nolint:errorlint // never wrapped

@@ -18,6 +18,24 @@ func (r *Registry) SetDevices(ctx context.Context, id string, devices []protocol
 	return r.describe(ctx, id, func(_ *txn, m *Machine) error { m.Devices = devices; return nil })
 }
 
+// ChangeDevices changes a part of them. The list must be in the order of the names, which shows that none is there twice.
+func (r *Registry) ChangeDevices(ctx context.Context, id string, change protocol.DeviceChange) error {
+	if err := checkDevices(change.Devices); err != nil {
+		return err
+	}
+	return r.describe(ctx, id, func(_ *txn, m *Machine) (err error) {
+		if m.Devices, err = change.Apply(m.Devices); err != nil {
+			return err
+		}
+		for i := 1; i < len(m.Devices); i++ {
+			if m.Devices[i-1].Name >= m.Devices[i].Name {
+				return protocol.Errorf(protocol.InvalidRequest, "the device %s is listed twice, or out of order", m.Devices[i].Name)
+			}
+		}
+		return protocol.CheckDeviceLimits(m.Devices)
+	})
+}
+
 // UpdateInfo stores what a machine says about itself. None of it grants anything.
 func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.MachineInfo) error {
 	for _, list := range [][]string{{info.MachineIP}, info.Messages, info.RequestedRoles} {
@@ -48,6 +66,7 @@ func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.Mach
 func (r *Registry) describe(ctx context.Context, id string, edit func(*txn, *Machine) error) error {
 	var newDevices audit.Subject
 	err := r.update(ctx, func(tx *txn) error {
+		newDevices = audit.Subject{}
 		m, err := tx.edit(id)
 		if err != nil {
 			return err
@@ -59,7 +78,7 @@ func (r *Registry) describe(ctx context.Context, id string, edit func(*txn, *Mac
 		if !protocol.SameDevices(m.Devices, old.Devices) {
 			newDevices = m.Subject()
 		}
-		if !bytes.Equal(protocol.Marshal(m), protocol.Marshal(old)) {
+		if newDevices.ID != "" || !bytes.Equal(m.withoutDevices(), old.withoutDevices()) {
 			tx.putMachine(m)
 		}
 		return nil

@@ -60,8 +60,8 @@ func (r *Registry) Each(visit func(*Machine, *policy.Roles)) {
 func (r *Registry) AnyOfType(deviceType string, match func(*Machine) bool) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	for _, m := range r.view.byType[deviceType] {
-		if match(m) {
+	for id := range r.view.byType[deviceType] {
+		if match(r.view.machines[id]) {
 			return true
 		}
 	}

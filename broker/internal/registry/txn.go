@@ -96,7 +96,7 @@ func put[T any](tx *txn, key string, record T) {
 
 func (tx *txn) putMachine(m *Machine) {
 	m.UpdatedAt = tx.now
-	put(tx, machinePrefix+m.ID, m)
+	tx.changes = append(tx.changes, store.Change{Key: machinePrefix + m.ID, Value: encodeMachine(m)})
 }
 
 func (tx *txn) delete(key string) { tx.changes = append(tx.changes, store.Change{Key: key}) }

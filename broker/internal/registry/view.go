@@ -21,9 +21,9 @@ type view struct {
 	listed        []*Machine // all but the removed, by name and then ID
 	loading       bool       // listed is sorted afterwards, since inserting each would take quadratic time
 	byFingerprint map[pki.Fingerprint]*Machine
-	byKey         map[string]*Machine            // by firstKey
-	byType        map[string]map[string]*Machine // approved ones, by device type and ID
-	waiting       map[string]int                 // by token ID
+	byKey         map[string]*Machine       // by firstKey
+	byType        map[string]map[string]int // how many devices approved ones have, by type and ID
+	waiting       map[string]int            // by token ID
 
 	tokens     map[string]*Token // by ID
 	tokenNames map[string]*Token // by server name
@@ -39,7 +39,7 @@ func newView() view {
 		machines:      make(map[string]*Machine),
 		byFingerprint: make(map[pki.Fingerprint]*Machine),
 		byKey:         make(map[string]*Machine),
-		byType:        make(map[string]map[string]*Machine),
+		byType:        make(map[string]map[string]int),
 		waiting:       make(map[string]int),
 		tokens:        make(map[string]*Token),
 		tokenNames:    make(map[string]*Token),
@@ -109,18 +109,45 @@ func (v *view) setToken(id string, value []byte) error {
 	return err
 }
 
-func (v *view) setMachine(id string, value []byte) error {
-	if old := v.machines[id]; old != nil {
-		v.unindex(old)
+func (v *view) setMachine(id string, value []byte) (err error) {
+	var old, m Machine
+	if known := v.machines[id]; known != nil {
+		v.unindex(known)
+		old = *known
 	}
-	if value == nil {
-		return nil
-	}
-	m, err := protocol.Unmarshal[Machine](value)
-	if err == nil {
+	if value != nil {
+		if m, err = decodeMachine(value, old.Devices); err != nil {
+			return err
+		}
 		v.index(&m)
 	}
-	return err
+	_, went, came := protocol.DiffDevices(old.offered(), m.offered())
+	v.countTypes(id, came, 1)
+	v.countTypes(id, went, -1)
+	return nil
+}
+
+func (m *Machine) offered() []protocol.Device {
+	if !m.Approved || m.Removed {
+		return nil
+	}
+	return m.Devices
+}
+
+func (v *view) countTypes(id string, devices []protocol.Device, step int) {
+	for _, device := range devices {
+		counts := v.byType[device.Type]
+		if counts == nil {
+			counts = make(map[string]int)
+			v.byType[device.Type] = counts
+		}
+		if counts[id] += step; counts[id] == 0 {
+			delete(counts, id)
+		}
+		if len(counts) == 0 {
+			delete(v.byType, device.Type)
+		}
+	}
 }
 
 func firstKey(name, keyHash string) string { return name + "/" + keyHash }
@@ -154,14 +181,6 @@ func (v *view) index(m *Machine) {
 	if m.waits() {
 		v.waiting[m.TokenID]++
 	}
-	for _, device := range m.Devices {
-		if m.Approved {
-			if v.byType[device.Type] == nil {
-				v.byType[device.Type] = make(map[string]*Machine)
-			}
-			v.byType[device.Type][m.ID] = m
-		}
-	}
 }
 
 func (v *view) unindex(m *Machine) {
@@ -178,12 +197,6 @@ func (v *view) unindex(m *Machine) {
 		v.waiting[m.TokenID]--
 		if v.waiting[m.TokenID] == 0 {
 			delete(v.waiting, m.TokenID)
-		}
-	}
-	for _, device := range m.Devices {
-		delete(v.byType[device.Type], m.ID)
-		if len(v.byType[device.Type]) == 0 {
-			delete(v.byType, device.Type)
 		}
 	}
 }

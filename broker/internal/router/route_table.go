@@ -17,26 +17,33 @@ type offer struct {
 	allowUnsealed bool
 }
 
-func (o *offer) same(other *offer) bool {
+// alike reports whether two offers differ in their devices at most.
+func (o *offer) alike(other *offer) bool {
 	if o == nil || other == nil {
 		return o == other
 	}
 	return o.qconn == other.qconn && o.allowUnsealed == other.allowUnsealed &&
-		slices.Equal(o.machine.Roles, other.machine.Roles) && slices.Equal(o.machine.Messages, other.machine.Messages) &&
-		protocol.SameDevices(o.machine.Devices, other.machine.Devices)
+		slices.Equal(o.machine.Roles, other.machine.Roles) && slices.Equal(o.machine.Messages, other.machine.Messages)
+}
+
+func (o *offer) devices() []protocol.Device {
+	if o == nil {
+		return nil
+	}
+	return o.machine.Devices
 }
 
 // routeTable indexes the machines that take calls, and knows which sidecars have cached what.
 type routeTable struct {
 	byName      map[string]*presence
-	byType      map[string]map[*presence]struct{}
+	byType      map[string]map[*presence]int     // how many such devices each has
 	subscribers map[string]map[*Session]struct{} // by topic
 }
 
 func newRouteTable() routeTable {
 	return routeTable{
 		byName:      make(map[string]*presence),
-		byType:      make(map[string]map[*presence]struct{}),
+		byType:      make(map[string]map[*presence]int),
 		subscribers: make(map[string]map[*Session]struct{}),
 	}
 }
@@ -47,29 +54,40 @@ func (t *routeTable) update(p *presence) {
 	if s := p.current; s != nil {
 		next = &offer{machine: p.machine, qconn: s.qconn, allowUnsealed: s.hello.AllowUnsealed}
 	}
-	if p.offer.same(next) {
-		return
+	went, came := p.offer.devices(), next.devices()
+	if p.offer.alike(next) {
+		if _, went, came = protocol.DiffDevices(went, came); len(went)+len(came) == 0 {
+			return
+		}
 	}
 	name := p.machine.Name
-	if p.offer != nil {
-		if t.byName[name] == p {
-			delete(t.byName, name)
-		}
-		for _, device := range p.offer.machine.Devices {
-			remove(t.byType, device.Type, p)
-			t.withdraw(protocol.Target{DeviceType: device.Type}.Topic())
-		}
-	}
-	p.offer = next
-	if next != nil {
+	if p.offer = next; next != nil {
 		t.byName[name] = p
-		for _, device := range next.machine.Devices {
-			add(t.byType, device.Type, p)
-			t.withdraw(protocol.Target{DeviceType: device.Type}.Topic())
-		}
+	} else if t.byName[name] == p {
+		delete(t.byName, name)
 	}
+	t.countTypes(p, came, 1)
+	t.countTypes(p, went, -1)
 	t.withdraw(protocol.Target{Machine: name}.Topic())
 	t.withdraw(protocol.AnyTopic)
+}
+
+// countTypes notes devices that come or go, and withdraws the routes to their types.
+func (t *routeTable) countTypes(p *presence, devices []protocol.Device, step int) {
+	for _, device := range devices {
+		counts := t.byType[device.Type]
+		if counts == nil {
+			counts = make(map[*presence]int)
+			t.byType[device.Type] = counts
+		}
+		if counts[p] += step; counts[p] == 0 {
+			delete(counts, p)
+		}
+		if len(counts) == 0 {
+			delete(t.byType, device.Type)
+		}
+		t.withdraw(protocol.Target{DeviceType: device.Type}.Topic())
+	}
 }
 
 func (t *routeTable) subscribe(s *Session, topic string) {

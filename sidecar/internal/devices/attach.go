@@ -2,7 +2,6 @@ package devices
 
 import (
 	"context"
-	"maps"
 	"slices"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -35,12 +34,12 @@ func (t *Table) Attach(ctx context.Context, app server.App, d localapi.Device) (
 func (t *Table) hold(app server.App, d localapi.Device) (*pullQueue, error) {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	next := maps.Clone(t.set())
-	old := next[d.Name]
-	switch {
+	held := t.set().get(d.Name)
+	switch old := held; {
 	case old == nil:
-		next[d.Name] = t.build(recordOf(d, access.OwnerOf(app)), attached, nil)
-		if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
+		held = t.build(recordOf(d, access.OwnerOf(app)), attached, nil)
+		next, err := t.set().with(held)
+		if err != nil {
 			return nil, err
 		}
 		t.install(next)
@@ -50,8 +49,8 @@ func (t *Table) hold(app server.App, d localapi.Device) (*pullQueue, error) {
 		return nil, protocol.Errorf(protocol.Conflict, "the device %s exists, with another type or other handlers", d.Name).
 			WithHint("choose another name, or remove that one")
 	}
-	t.holders[next[d.Name].queue]++
-	return next[d.Name].queue, nil
+	t.holders[held.queue]++
+	return held.queue, nil
 }
 
 func (d *device) pullsExactly(handlers []localapi.Handler) bool {
@@ -70,11 +69,10 @@ func (t *Table) letGo(name string, queue *pullQueue) bool {
 		return false
 	}
 	delete(t.holders, queue)
-	next := maps.Clone(t.set())
-	if d := next[name]; d == nil || d.origin != attached || d.queue != queue {
+	d := t.set().get(name)
+	if d == nil || d.origin != attached || d.queue != queue {
 		return false
 	}
-	delete(next, name)
-	t.install(next)
+	t.install(t.set().without(name), d)
 	return true
 }

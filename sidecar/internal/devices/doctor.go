@@ -18,7 +18,7 @@ func (t *Table) Diagnose(ctx context.Context, app server.App) []localapi.Check {
 	var checks []*localapi.Check
 	var probes errgroup.Group
 	probes.SetLimit(probesAtOnce)
-	for _, d := range t.set().sorted() {
+	for _, d := range t.set().sorted {
 		for _, h := range d.Handlers {
 			check := &localapi.Check{Name: "handler " + d.Name + " " + h.Message, Verdict: localapi.Skipped, Detail: "an app pulls its calls"}
 			checks = append(checks, check)

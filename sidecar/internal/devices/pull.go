@@ -96,7 +96,7 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 
 // Next implements server.Devices.
 func (t *Table) Next(ctx context.Context, app server.App, name string) (*server.Pulled, error) {
-	d := t.set()[name]
+	d := t.set().get(name)
 	switch {
 	case d == nil:
 		return nil, errNoDevice(name)
@@ -112,7 +112,7 @@ func (t *Table) Next(ctx context.Context, app server.App, name string) (*server.
 		select {
 		case p = <-d.queue.offers:
 		case <-d.queue.closed:
-			if t.set()[name] == d {
+			if t.set().get(name) == d {
 				return nil, protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is stopping").WithHint("try again shortly")
 			}
 			return t.Next(ctx, app, name)

@@ -34,23 +34,6 @@ type Table struct {
 	holders  map[*pullQueue]int // the apps that are attached to a device, which keeps its queue while it is replaced
 }
 
-type deviceSet map[string]*device
-
-func (set deviceSet) sorted() []*device {
-	sorted := make([]*device, 0, len(set))
-	for _, name := range slices.Sorted(maps.Keys(set)) {
-		sorted = append(sorted, set[name])
-	}
-	return sorted
-}
-
-func (set deviceSet) advertised() (list []protocol.Device) {
-	for _, d := range set.sorted() {
-		list = append(list, d.advertised())
-	}
-	return list
-}
-
 // New returns an empty table. Configure fills it.
 func New(file *state.File, own *apps.OwnSockets, rules *access.Rules) *Table {
 	t := &Table{state: file, own: own, rules: rules, holders: make(map[*pullQueue]int)}
@@ -68,28 +51,37 @@ func (t *Table) Configure(list []localapi.Device) error {
 	if err != nil {
 		return err
 	}
-	before := t.set()
-	next := maps.Clone(before)
-	maps.DeleteFunc(next, func(_ string, d *device) bool { return d.origin == configured })
-	for _, d := range list {
-		next[d.Name] = t.build(recordOf(d, nil), configured, before[d.Name])
-	}
-	for _, r := range records {
-		if next[r.Name] == nil {
-			next[r.Name] = t.build(r, stored, before[r.Name])
+	before, byName := t.set(), make(map[string]*device)
+	for _, d := range before.sorted {
+		if d.origin != configured {
+			byName[d.Name] = d
 		}
 	}
-	if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
+	for _, d := range list {
+		byName[d.Name] = t.build(recordOf(d, nil), configured, before.get(d.Name))
+	}
+	for _, r := range records {
+		if byName[r.Name] == nil {
+			byName[r.Name] = t.build(r, stored, before.get(r.Name))
+		}
+	}
+	next := newDeviceSet(slices.Collect(maps.Values(byName)))
+	if err := protocol.CheckDeviceLimits(next.advertised); err != nil {
 		return fmt.Errorf("devices: %w", err)
 	}
-	t.install(next)
+	t.install(next, before.sorted...)
 	return nil
 }
 
-func (t *Table) install(next deviceSet) {
-	for name, old := range *t.current.Swap(&next) {
-		if next[name] != old {
-			old.retire(next[name])
+// install makes a set the current one. The devices that may have left it, or been replaced, must be named.
+func (t *Table) install(next deviceSet, touched ...*device) {
+	t.current.Store(&next)
+	for _, old := range touched {
+		if old == nil {
+			continue
+		}
+		if successor := next.get(old.Name); successor != old {
+			old.retire(successor)
 		}
 	}
 }
@@ -103,24 +95,23 @@ func (t *Table) Put(ctx context.Context, app server.App, d localapi.Device) (rou
 		return false, err
 	}
 	r := recordOf(d, access.OwnerOf(app))
-	err = t.change(app, d.Name, func(next deviceSet) error {
-		next[d.Name] = t.build(r, stored, next[d.Name])
-		if err := protocol.CheckDeviceLimits(next.advertised()); err != nil {
-			return err
+	err = t.change(app, d.Name, func(set deviceSet) (deviceSet, error) {
+		next, err := set.with(t.build(r, stored, set.get(d.Name)))
+		if err != nil {
+			return set, err
 		}
-		return state.Put(t.state, keyPrefix+d.Name, r)
+		return next, state.Put(t.state, keyPrefix+d.Name, r)
 	})
 	return err == nil && t.Changed(ctx), err
 }
 
 // Delete implements server.Devices.
 func (t *Table) Delete(ctx context.Context, app server.App, name string) error {
-	err := t.change(app, name, func(next deviceSet) error {
-		if next[name] == nil {
-			return errNoDevice(name)
+	err := t.change(app, name, func(set deviceSet) (deviceSet, error) {
+		if set.get(name) == nil {
+			return set, errNoDevice(name)
 		}
-		delete(next, name)
-		return t.state.Delete(keyPrefix + name)
+		return set.without(name), t.state.Delete(keyPrefix + name)
 	})
 	if err == nil {
 		t.Changed(ctx)
@@ -128,11 +119,12 @@ func (t *Table) Delete(ctx context.Context, app server.App, name string) error {
 	return err
 }
 
-// change lets edit work on a copy of the set, if the app may change the named device.
-func (t *Table) change(app server.App, name string, edit func(deviceSet) error) error {
+// change lets edit make the next set, if the app may change the named device.
+func (t *Table) change(app server.App, name string, edit func(deviceSet) (deviceSet, error)) error {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	switch old := t.set()[name]; {
+	old := t.set().get(name)
+	switch {
 	case old == nil:
 	case !old.Owner.Admits(app):
 		return errNotYours(name)
@@ -140,18 +132,18 @@ func (t *Table) change(app server.App, name string, edit func(deviceSet) error) 
 		return protocol.Errorf(protocol.Conflict, "the device %s comes from the sidecar's config", name).
 			WithHint("change it there, and reload the sidecar")
 	}
-	next := maps.Clone(t.set())
-	if err := edit(next); err != nil {
+	next, err := edit(t.set())
+	if err != nil {
 		return err
 	}
-	t.install(next)
+	t.install(next, old)
 	return nil
 }
 
 // List implements server.Devices. An app sees the URLs of its own devices alone.
 func (t *Table) List(app server.App) []localapi.Device {
 	list := []localapi.Device{}
-	for _, d := range t.set().sorted() {
+	for _, d := range t.set().sorted {
 		public := d.public()
 		for i := range public.Handlers {
 			if !d.Owner.Admits(app) && public.Handlers[i].URL != "" {
@@ -163,12 +155,12 @@ func (t *Table) List(app server.App) []localapi.Device {
 	return list
 }
 
-// Advertised returns the devices as the broker knows them.
-func (t *Table) Advertised() []protocol.Device { return t.set().advertised() }
+// Advertised returns the devices as the broker knows them, in the order of their names. The list must not be changed.
+func (t *Table) Advertised() []protocol.Device { return t.set().advertised }
 
 // Handler returns who takes a call.
 func (t *Table) Handler(device, message string) (*Handler, error) {
-	d := t.set()[device]
+	d := t.set().get(device)
 	if d == nil {
 		return nil, errNoDevice(device)
 	}
@@ -180,7 +172,7 @@ func (t *Table) Handler(device, message string) (*Handler, error) {
 
 // StopPulling refuses the requests that no app has pulled, and ends the polls. It reports whether apps still owe answers.
 func (t *Table) StopPulling() (owed bool) {
-	for _, d := range t.set() {
+	for _, d := range t.set().sorted {
 		d.queue.close()
 	}
 	return t.pulled.anyTaken()
@@ -190,7 +182,7 @@ func (t *Table) StopPulling() (owed bool) {
 func (t *Table) Close() {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	t.install(deviceSet{})
+	t.install(deviceSet{}, t.set().sorted...)
 }
 
 func errNoDevice(name string) error {

@@ -28,7 +28,7 @@ type Feed struct {
 
 	mu        sync.Mutex
 	listeners map[*listener]struct{}
-	local     []protocol.Offer
+	local     []protocol.Device
 	watching  chan struct{} // closed once changes across the mesh are followed
 	closed    bool
 }
@@ -50,7 +50,7 @@ type listener struct {
 func New(link *uplink.Uplink, rules *access.Rules, local []protocol.Device) *Feed {
 	return &Feed{
 		uplink: link, rules: rules, wanted: make(chan struct{}, 1), listeners: make(map[*listener]struct{}),
-		local: localOffers(local), watching: make(chan struct{}),
+		local: local, watching: make(chan struct{}),
 	}
 }
 
@@ -162,8 +162,9 @@ func (f *Feed) SecretReady(news localapi.Secret) {
 func (f *Feed) DevicesChanged(current func() []protocol.Device) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	now := localOffers(current())
-	c := difference(f.local, now)
+	now := current()
+	_, went, came := protocol.DiffDevices(f.local, now)
+	c := difference(localOffers(went), localOffers(came))
 	c.local, f.local = true, now
 	f.publish(c)
 }

@@ -33,11 +33,12 @@ func (u *Uplink) DevicesChanged(ctx context.Context) (routed bool) {
 	return routed
 }
 
-// syncDevices sends the whole list, one at a time, so the broker's view ends equal to this side's.
+// syncDevices sends one change at a time, so the broker's view ends equal to this side's.
 func (u *Uplink) syncDevices(ctx context.Context) {
 	var s *Session
 	var mark syncMark
 	var pause backoff
+	var last report
 	behind := func() bool {
 		s = u.current
 		if s == nil || s.conn.Context().Err() != nil {
@@ -47,7 +48,7 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 		return s.synced != mark
 	}
 	for u.await(ctx, 0, behind) == nil && ctx.Err() == nil {
-		err := u.sendDevices(ctx, s, mark.state)
+		err := u.sendNews(ctx, s, mark.state, &last)
 		u.change(func() {
 			s.ready = true
 			if err == nil {
@@ -65,13 +66,45 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 	}
 }
 
-// sendDevices tells a broker of the devices even before approval, so that they take calls from its first moment.
+// report is what a broker is told about the machine over one link.
+type report struct {
+	session   *Session
+	state     protocol.State
+	diskError string
+	devices   []protocol.Device
+}
+
+func (u *Uplink) report(s *Session, state protocol.State) report {
+	return report{s, state, u.diskError(), u.config.Devices()}
+}
+
+// sendNews sends only the devices that differ from the last report, if nothing else does and the broker takes that.
+func (u *Uplink) sendNews(ctx context.Context, s *Session, state protocol.State, last *report) error {
+	before, now := *last, u.report(s, state)
+	*last = report{} // after a fault, nobody knows what the broker has
+	follows := before.session == s && before.state == state && before.diskError == now.diskError
+	if !follows || state != protocol.StateConnected || !s.terms.DeviceChanges ||
+		tell(ctx, s, protocol.MsgChangeDevices, protocol.NewDeviceChange(before.devices, now.devices)) != nil {
+		if err := now.send(ctx); err != nil {
+			return err
+		}
+	}
+	*last = now
+	return nil
+}
+
 func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.State) error {
-	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, u.config.Devices()...), DiskError: u.diskError()}
+	return u.report(s, state).send(ctx)
+}
+
+// send tells a broker of the devices even before approval, so that they take calls from its first moment.
+func (r report) send(ctx context.Context) error {
+	s := r.session
+	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, r.devices...), DiskError: r.diskError}
 	if keys := s.shown.Keyring; keys != nil {
 		info.Card = protocol.Marshal(keys.Card)
 	}
-	if state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {
+	if r.state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {
 		info.Devices = []protocol.Device{}
 	}
 	return tell(ctx, s, protocol.MsgUpdateInfo, info)
