@@ -47,7 +47,7 @@
 # The pace of heartbeats on an idle link. Keep it below the time after which a NAT forgets a flow.
 #keepalive: 10s
 
-# How long calls in flight may go on after SIGTERM.
+# How long calls in flight may go on after SIGTERM. New ones are served meanwhile, and streams are not waited for.
 #shutdown_grace: 25s
 
 # The role that a call claims if it names none. Empty means the first of this machine's roles that may send it.
