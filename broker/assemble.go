@@ -120,5 +120,6 @@ func (b *Broker) openDoors(f foundations, own *authority.Certificate) {
 	b.listener = &link.Listener{
 		UDP: b.options.Sockets.UDP, TCP: b.options.Sockets.TCP, TLS: b.gateway.TLS(), Web: b.web.Take,
 		Keepalive: config.keepalive(), Refused: b.gateway.Refused,
+		Stalled: func(err error) { b.options.Logger.Warn("cannot accept a connection", "error", err) },
 	}
 }

@@ -2,7 +2,7 @@
 #
 # Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies hostname, roles, provision_tokens, web.oidc
 # and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
-# QMESH_BROKER_LISTEN, QMESH_BROKER_WEB_PUBLIC_URL. Durations take the units ms, s, m, h and d.
+# QMESH_BROKER_LISTEN, QMESH_BROKER_WEB_PUBLIC_URL. Durations take the units ms, s, m, h and d; m is minutes.
 # Sizes take KiB, MiB and GiB.
 
 # Where machines connect: UDP for QUIC, and TCP on the same port for networks that block UDP.

@@ -31,6 +31,8 @@ type Listener struct {
 	Keepalive time.Duration
 	// Refused is told of each handshake that a limit turned away, or that a proxy on the way has spoilt.
 	Refused func(remote net.Addr, err error)
+	// Stalled, if set, is told of each failure to accept a TCP connection, as for want of descriptors.
+	Stalled func(err error)
 
 	handshakes handshakes
 	crowd      crowd
@@ -101,6 +103,9 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 			return
 		}
 		if err != nil {
+			if l.Stalled != nil {
+				l.Stalled(err)
+			}
 			time.Sleep(acceptPause)
 			continue
 		}

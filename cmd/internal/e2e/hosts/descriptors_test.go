@@ -1,6 +1,8 @@
 package hosts
 
 import (
+	"net"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -10,15 +12,23 @@ import (
 func TestADaemonOutOfDescriptorsCountsItsComplaints(t *testing.T) {
 	t.Parallel()
 	const limit = 64
-	sidecar := meshtest.NewSidecar(t, "shop", "", "")
-	sidecar.Wrapper = []string{"sh", "-c", `ulimit -n 64 && exec "$@"`, "sh"}
-	sidecar.Start()
-	for range limit {
-		sidecar.Dial()
+	sidecar, broker := meshtest.NewSidecar(t, "shop", "", ""), meshtest.NewBroker(t, "")
+	doors := map[*meshtest.Process][2]string{sidecar: {"unix", sidecar.Path}, broker: {"tcp", broker.Address}}
+	for daemon, door := range doors {
+		daemon.Wrapper = []string{"sh", "-c", `ulimit -n "$0" && exec "$@"`, strconv.Itoa(limit)}
+		daemon.Start()
+		for range limit {
+			conn, err := new(net.Dialer).DialContext(t.Context(), door[0], door[1])
+			meshtest.Must(t, err)
+			t.Cleanup(func() { _ = conn.Close() })
+		}
 	}
-	meshtest.Until(t, "the log has a count", func() bool { return strings.Contains(sidecar.Log.String(), " repeated=") })
-	before, _, _ := strings.Cut(sidecar.Log.String(), " repeated=")
-	if lines := strings.Count(before, "too many open files"); lines > 4 {
-		t.Fatalf("the log says it %d times", lines)
+	for daemon := range doors {
+		const counted = `too many open files" repeated=`
+		meshtest.Until(t, "the log has a count", func() bool { return strings.Contains(daemon.Log.String(), counted) })
+		before, _, _ := strings.Cut(daemon.Log.String(), counted)
+		if lines := strings.Count(before, "cannot accept"); lines > 4 {
+			t.Fatalf("the log says it %d times", lines)
+		}
 	}
 }
