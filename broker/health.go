@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -19,8 +20,12 @@ func (b *Broker) Check(ctx context.Context) error {
 // Summary says in a line how the mesh does.
 func (b *Broker) Summary() string {
 	census := b.registry.Census()
-	return fmt.Sprintf("serving %s: %d machines online, %d approved, %d pending", b.admin.CurrentJoin().Broker,
+	summary := fmt.Sprintf("serving %s: %d machines online, %d approved, %d pending", b.admin.CurrentJoin().Broker,
 		b.router.Online(), census.ByStatus[protocol.StatusApproved], census.ByStatus[protocol.StatusPending])
+	if cause := b.store.Report().Cause; cause != nil {
+		summary += "; " + cause.Message
+	}
+	return summary
 }
 
 func (b *Broker) gauges() metrics.Gauges {
@@ -30,6 +35,7 @@ func (b *Broker) gauges() metrics.Gauges {
 		ByStatus: census.ByStatus, Cloned: census.Cloned, Unwritable: census.Unwritable, Online: b.router.Online(), Calls: calls, Backlog: backlog,
 		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
 	}
+	gauges.Store = b.store.Report().State
 	gauges.StoredBytes, gauges.PendingWraps = b.vault.Usage()
 	if b.cluster != nil {
 		gauges.Peers, gauges.Staleness = b.cluster.Peers(), b.cluster.Staleness()
@@ -40,7 +46,8 @@ func (b *Broker) gauges() metrics.Gauges {
 	return gauges
 }
 
-func (b *Broker) health() error { return b.router.Health() }
+// health fails if the broker takes no links, or its store needs a person.
+func (b *Broker) health() error { return cmp.Or(b.router.Health(), b.store.Report().Fault()) }
 
 func (b *Broker) brokers(ctx context.Context) []localapi.Broker {
 	if b.cluster != nil {

@@ -23,7 +23,7 @@ func (b *Broker) Run(ctx context.Context) error {
 	// The registry and the audit log outlive the links, whose last acts they record.
 	records, stopRecords := context.WithCancel(context.WithoutCancel(ctx))
 	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return b.registry.Run(records, b.router) })
+	g.Go(func() error { return b.followStore(records) })
 	g.Go(func() error { b.audit.Run(records); return nil })
 	g.Go(func() error {
 		defer stopRecords()
@@ -82,6 +82,7 @@ func (b *Broker) serve(ctx context.Context) error {
 	g.Go(func() error { return b.web.Run(links) })
 	g.Go(func() error { return b.vault.Run(links) })
 	g.Go(func() error { b.cleanUp(ctx); return nil })
+	g.Go(func() error { b.mindStore(ctx); return nil })
 	close(b.ready)
 
 	<-ctx.Done()
