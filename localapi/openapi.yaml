@@ -1309,7 +1309,7 @@ components:
         name: {type: string}
         roles: {type: array, items: {type: string}}
         replace: {type: boolean}
-        expires_in: {type: string, default: 24h}
+        expires_in: {type: string, default: 24h, description: "Such as 1h or 7d. 1M is refused, since it may mean a month."}
     Operator:
       type: object
       required: [id, name, provider, roles, assigned, revoked]

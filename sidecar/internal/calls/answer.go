@@ -12,7 +12,13 @@ import (
 // maxErrorText is how much of a handler's answer a qconn client gets as its error, and of any error's text.
 const maxErrorText = 512
 
+var errInterrupted = protocol.Errorf(protocol.OutcomeUnknown, "the other machine was suspended during the call, or its clock jumped").
+	WithHint("the call may have run; check before you send it again")
+
 func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error {
+	if in.sealed.Interrupted() {
+		return errInterrupted
+	}
 	head := &envelope.Head{Status: resp.Status, Reason: []byte(resp.Reason), Header: resp.Header.EndToEnd(), Upgrade: []byte(resp.Upgrade)}
 	content, m := resp.Content, &protocol.Message{Enveloped: true}
 	mayIdle, endless := lasts(req, resp)
@@ -49,6 +55,10 @@ func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error 
 
 // fail reports an error. Its text may quote the call or an app, so of a sealed call the broker sees only the code.
 func (in *inbound) fail(err error) {
+	if in.sealed != nil && in.sealed.Interrupted() {
+		in.Respond(protocol.Failure(in.ID, errInterrupted))
+		return
+	}
 	e := protocol.AsError(err)
 	e = &protocol.Error{Code: e.Code, Message: protocol.Clip(e.Message, maxErrorText), Hint: protocol.Clip(e.Hint, maxErrorText)}
 	m := protocol.Failure(in.ID, e)

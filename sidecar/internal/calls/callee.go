@@ -164,5 +164,9 @@ func (c *Callee) unseal(in *inbound) (*http1.Request, error) {
 		return nil, undelivered{protocol.Errorf(protocol.InvalidRequest, "%v", err)}
 	}
 	header := head.Header.Add(localapi.HeaderApp, protocol.Clip(head.App, protocol.MaxMessageLength))
-	return &http1.Request{Method: head.Method, Target: string(head.Path), Header: header, Upgrade: string(head.Upgrade), Content: content}, nil
+	req := &http1.Request{Method: head.Method, Target: string(head.Path), Header: header, Upgrade: string(head.Upgrade), Content: content}
+	if head.Expects { // the broker counts the wait as silence
+		req.ContinueWait = min(http1.DefaultContinueWait, in.Session.RequestTimeout()/acksPerTimeout)
+	}
+	return req, nil
 }
