@@ -83,7 +83,8 @@ func (s *Service) FinishSignIn(ctx context.Context, v Visitor, back Return) (coo
 		u, err = s.identify(ctx, pre, back)
 	}
 	if refused, ok := errors.AsType[groupless](err); ok {
-		return cookies, "", s.conceal(err, v, actionSignIn, protocol.Errorf(protocol.Unauthenticated, "%s", refused.verdict).WithHint("%s", refused.lack))
+		explained := protocol.Errorf(protocol.Unauthenticated, "%s: %s", errNotSignedIn.Message, refused.verdict).WithHint("%s", refused.lack)
+		return cookies, "", s.conceal(err, v, actionSignIn, explained)
 	}
 	if err != nil {
 		return cookies, "", s.conceal(err, v, actionSignIn, errNotSignedIn)
