@@ -52,7 +52,7 @@
 #cleanup_interval: 1h
 #audit_retention: 400d
 
-# How long calls in flight may go on after SIGTERM.
+# How long calls in flight may go on after SIGTERM. New ones are served meanwhile, and streams are not waited for.
 #shutdown_grace: 25s
 
 # The largest frame from an approved machine, and from any other. Sidecars stream large bodies, so neither limits those.
