@@ -1,7 +1,8 @@
 package protocol
 
 import (
-	"hash/crc32"
+	"crypto/sha256"
+	"encoding/binary"
 	"slices"
 )
 
@@ -11,24 +12,35 @@ type DeviceChange struct {
 	At      int      `cbor:"1,keyasint,omitempty"`
 	Drop    int      `cbor:"2,keyasint,omitempty"`
 	Devices []Device `cbor:"3,keyasint,omitempty"`
-	// Sum is a checksum of the result. It shows a broker that started from another list, as after a restore.
-	Sum uint32 `cbor:"4,keyasint"`
+	// Base stands for the list that it was made for. It shows a broker that has another, as after a restore.
+	Base DeviceSum `cbor:"4,keyasint"`
 }
 
-// NewDeviceChange returns the change from one list to another.
-func NewDeviceChange(before, now []Device) DeviceChange {
-	at, went, came := DiffDevices(before, now)
-	return DeviceChange{At: at, Drop: len(went), Devices: came, Sum: sumDevices(now)}
-}
-
-// Apply returns the next list, or Conflict if the change was made for another.
-func (c DeviceChange) Apply(before []Device) ([]Device, error) {
-	if c.At >= 0 && c.Drop >= 0 && c.At <= len(before) && c.Drop <= len(before)-c.At {
-		if now := slices.Concat(before[:c.At], c.Devices, before[c.At+c.Drop:]); sumDevices(now) == c.Sum {
-			return now, nil
-		}
+// Apply returns the next list, or Conflict if the change was made for another than this one, which has that sum.
+func (c DeviceChange) Apply(before []Device, sum DeviceSum) ([]Device, error) {
+	if sum != c.Base || c.At < 0 || c.Drop < 0 || c.At > len(before) || c.Drop > len(before)-c.At {
+		return nil, Errorf(Conflict, "the broker has another list of the machine's devices").WithHint("send the whole list")
 	}
-	return nil, Errorf(Conflict, "the broker has another list of the machine's devices").WithHint("send the whole list")
+	return slices.Concat(before[:c.At], c.Devices, before[c.At+c.Drop:]), nil
+}
+
+// DeviceSum is a checksum of a list that a change can update without reading the rest. It adds up, for each device, the
+// first 8 bytes of the SHA-256 of its encoding. That of no devices is 0.
+type DeviceSum uint64
+
+// After returns the sum once some devices have gone and others have come.
+func (sum DeviceSum) After(went, came []Device) DeviceSum {
+	of := func(d Device) DeviceSum {
+		hash := sha256.Sum256(Marshal(d))
+		return DeviceSum(binary.BigEndian.Uint64(hash[:]))
+	}
+	for _, d := range went {
+		sum -= of(d)
+	}
+	for _, d := range came {
+		sum += of(d)
+	}
+	return sum
 }
 
 // DiffDevices leaves out what two lists start and end with alike, and returns where the rest begins, and that of each.
@@ -53,23 +65,9 @@ func SameDevices(a, b []Device) bool {
 }
 
 func (d *Device) same(other *Device) bool {
-	return d.Name == other.Name && d.Type == other.Type && slices.Equal(d.Messages, other.Messages)
-}
-
-// sumDevices is the CRC-32 (IEEE) of each name, type and message type with a 0 behind it, and a 1 behind each device.
-func sumDevices(devices []Device) (sum uint32) {
-	const chunk = 2 << 10
-	text := make([]byte, 0, 2*chunk)
-	for i := range devices {
-		text = append(append(append(append(text, devices[i].Name...), 0), devices[i].Type...), 0)
-		for _, message := range devices[i].Messages {
-			text = append(append(text, message...), 0)
-		}
-		if text = append(text, 1); len(text) >= chunk {
-			sum, text = crc32.Update(sum, crc32.IEEETable, text), text[:0]
-		}
-	}
-	return crc32.Update(sum, crc32.IEEETable, text)
+	a, b := d.Messages, other.Messages
+	shared := len(a) == len(b) && len(a) > 0 && &a[0] == &b[0] // as is usual between one list and the next
+	return d.Name == other.Name && d.Type == other.Type && (shared || slices.Equal(a, b))
 }
 
 // CheckDeviceLimits returns TooLarge if one machine may not have all these devices.

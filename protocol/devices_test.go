@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"errors"
+	"math"
 	"reflect"
 	"slices"
 	"strings"
@@ -23,16 +24,24 @@ func TestADeviceChangeFitsOnlyTheListThatItWasMadeFor(t *testing.T) {
 		list := func(name string) []Device { return deviceLists().Draw(t, name) }
 		start, end := list("start"), list("end")
 		before, now := slices.Concat(start, list("went"), end), slices.Concat(start, list("came"), end)
-		change := must(Unmarshal[DeviceChange](Marshal(NewDeviceChange(before, now))))
-		if got, err := change.Apply(before); err != nil || !reflect.DeepEqual(got, now) || len(change.Devices) > len(now)-len(start)-len(end) {
+		sum := func(list []Device) DeviceSum { return DeviceSum(0).After(nil, list) }
+		at, went, came := DiffDevices(before, now)
+		change := must(Unmarshal[DeviceChange](Marshal(DeviceChange{At: at, Drop: len(went), Devices: came, Base: sum(before)})))
+		if got, err := change.Apply(before, sum(before)); err != nil || !reflect.DeepEqual(got, now) || len(came) > len(now)-len(start)-len(end) {
 			t.Fatalf("%+v gives %v, and the error %v", change, got, err)
 		}
-		if _, err := change.Apply(append(before, Device{Name: "stray"})); !errors.Is(err, Conflict) {
+		if got := sum(before).After(went, came); got != sum(now) {
+			t.Fatalf("the sum is %d, and not %d", got, sum(now))
+		}
+		other := append(slices.Clone(before), Device{Name: "stray"})
+		if _, err := change.Apply(other, sum(other)); !errors.Is(err, Conflict) {
 			t.Fatalf("on another list the error is %v", err)
 		}
-		change.At, change.Drop = rapid.Int().Draw(t, "at"), rapid.Int().Draw(t, "drop")
-		if got, err := change.Apply(before); err == nil && !reflect.DeepEqual(got, now) {
-			t.Fatalf("%+v gives %v", change, got)
+		for _, span := range [][2]int{{-1, 1}, {0, -1}, {len(before), 1}, {1, math.MaxInt}, {math.MaxInt, math.MaxInt}} {
+			change.At, change.Drop = span[0], span[1]
+			if _, err := change.Apply(before, sum(before)); !errors.Is(err, Conflict) {
+				t.Fatalf("for the span %v the error is %v", span, err)
+			}
 		}
 		if encodedSize(now) != len(Marshal(now)) {
 			t.Fatalf("it counts %d bytes of %d", encodedSize(now), len(Marshal(now)))

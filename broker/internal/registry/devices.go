@@ -24,7 +24,7 @@ func (r *Registry) ChangeDevices(ctx context.Context, id string, change protocol
 		return err
 	}
 	return r.describe(ctx, id, func(_ *txn, m *Machine) (err error) {
-		if m.Devices, err = change.Apply(m.Devices); err != nil {
+		if m.Devices, err = change.Apply(m.Devices, m.deviceSum); err != nil {
 			return err
 		}
 		for i := 1; i < len(m.Devices); i++ {

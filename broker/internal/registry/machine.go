@@ -59,6 +59,8 @@ type Machine struct {
 	// Its keys for logs and secrets.
 	Keyring string  `cbor:"28,keyasint,omitempty"` // their fingerprint
 	CardSum [8]byte `cbor:"29,keyasint,omitzero"`  // of the stored card, so that a repeat needs no verifying
+
+	deviceSum protocol.DeviceSum // which the view works out
 }
 
 // Expired reports whether the machine's certificate has run out.

@@ -92,3 +92,19 @@ func decodeMachine(value []byte, known []protocol.Device) (m Machine, err error)
 	m.Devices = devices
 	return m, err
 }
+
+// written is a record with its encoding.
+type written struct {
+	machine *Machine
+	value   []byte
+}
+
+// decode is decodeMachine, which need not even look at the devices if the value is this one.
+func (w written) decode(value []byte, known []protocol.Device) (Machine, error) {
+	if w.machine == nil || !bytes.Equal(value, w.value) {
+		return decodeMachine(value, known)
+	}
+	m, err := protocol.Unmarshal[Machine](w.machine.withoutDevices()) // its times as every other broker reads them
+	m.Devices = w.machine.Devices
+	return m, err
+}

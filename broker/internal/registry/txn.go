@@ -17,6 +17,7 @@ type txn struct {
 	now     time.Time
 	changes []store.Change
 	events  []audit.Event
+	last    written
 }
 
 // full reports whether one more machine, with its audit event, might not fit.
@@ -68,6 +69,9 @@ func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revi
 		if err != nil || len(tx.changes)+len(tx.events) == 0 {
 			return 0, err
 		}
+		r.mu.Lock()
+		r.view.coming = tx.last
+		r.mu.Unlock()
 		tx.changes = append(tx.changes, store.Change{Key: headKey, Value: []byte{}})
 		for _, event := range tx.events {
 			tx.changes = append(tx.changes, r.config.Audit.Change(event))
@@ -96,7 +100,8 @@ func put[T any](tx *txn, key string, record T) {
 
 func (tx *txn) putMachine(m *Machine) {
 	m.UpdatedAt = tx.now
-	tx.changes = append(tx.changes, store.Change{Key: machinePrefix + m.ID, Value: encodeMachine(m)})
+	tx.last = written{new(*m), encodeMachine(m)}
+	tx.changes = append(tx.changes, store.Change{Key: machinePrefix + m.ID, Value: tx.last.value})
 }
 
 func (tx *txn) delete(key string) { tx.changes = append(tx.changes, store.Change{Key: key}) }

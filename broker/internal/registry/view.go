@@ -15,7 +15,8 @@ import (
 
 // view is the registry's records with their indexes.
 type view struct {
-	head int64
+	head   int64
+	coming written // by this broker, and soon back from the watch
 
 	machines      map[string]*Machine
 	listed        []*Machine // all but the removed, by name and then ID
@@ -116,19 +117,27 @@ func (v *view) setMachine(id string, value []byte) (err error) {
 		old = *known
 	}
 	if value != nil {
-		if m, err = decodeMachine(value, old.Devices); err != nil {
+		if m, err = v.coming.decode(value, old.Devices); err != nil {
 			return err
 		}
+	}
+	_, went, came := protocol.DiffDevices(old.Devices, m.Devices)
+	if value != nil {
+		m.deviceSum = old.deviceSum.After(went, came)
 		v.index(&m)
 	}
-	_, went, came := protocol.DiffDevices(old.offered(), m.offered())
+	if !old.offers() || !m.offers() {
+		went, came = old.offered(), m.offered()
+	}
 	v.countTypes(id, came, 1)
 	v.countTypes(id, went, -1)
 	return nil
 }
 
+func (m *Machine) offers() bool { return m.Approved && !m.Removed }
+
 func (m *Machine) offered() []protocol.Device {
-	if !m.Approved || m.Removed {
+	if !m.offers() {
 		return nil
 	}
 	return m.Devices

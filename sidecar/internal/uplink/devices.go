@@ -72,19 +72,22 @@ type report struct {
 	state     protocol.State
 	diskError string
 	devices   []protocol.Device
+	sum       protocol.DeviceSum // of the devices
 }
 
 func (u *Uplink) report(s *Session, state protocol.State) report {
-	return report{s, state, u.diskError(), u.config.Devices()}
+	return report{session: s, state: state, diskError: u.diskError(), devices: u.config.Devices()}
 }
 
 // sendNews sends only the devices that differ from the last report, if nothing else does and the broker takes that.
 func (u *Uplink) sendNews(ctx context.Context, s *Session, state protocol.State, last *report) error {
 	before, now := *last, u.report(s, state)
 	*last = report{} // after a fault, nobody knows what the broker has
+	at, went, came := protocol.DiffDevices(before.devices, now.devices)
+	change := protocol.DeviceChange{At: at, Drop: len(went), Devices: came, Base: before.sum}
+	now.sum = before.sum.After(went, came)
 	follows := before.session == s && before.state == state && before.diskError == now.diskError
-	if !follows || state != protocol.StateConnected || !s.terms.DeviceChanges ||
-		tell(ctx, s, protocol.MsgChangeDevices, protocol.NewDeviceChange(before.devices, now.devices)) != nil {
+	if !follows || state != protocol.StateConnected || !s.terms.DeviceChanges || tell(ctx, s, protocol.MsgChangeDevices, change) != nil {
 		if err := now.send(ctx); err != nil {
 			return err
 		}

@@ -49,6 +49,8 @@ func TestTheBrokerFollowsEachChangeOfDevices(t *testing.T) {
 		}
 		check()
 	}
+	refused := func(e localapi.AuditEvent) bool { return e.Action == protocol.MsgChangeDevices }
+	meshtest.Equal(t, "the broker has asked for the whole list", slices.ContainsFunc(mesh.Audit(), refused), false)
 }
 
 // processorTime reads the clocks of processes (clock_getcpuclockid(3)), since /proc counts only hundredths of a second.
