@@ -111,7 +111,7 @@ func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
 	if s == nil {
 		how := search{only: u.config.Transport, from: u.last, why: lostLink}
 		if u.hurries() { // the way that worked a moment ago will work again, and a handshake's own retries come too late
-			how.only, how.glance, how.hurried = u.last.conn.Transport(), glancePatience, true
+			how.only, how.glance, how.hurried = u.last.conn.Transport(), max(glancePatience, 2*u.last.roundTrip), true
 		}
 		s, err = u.connect(ctx, how)
 		u.config.Metrics.Connected(asMeshError(err))

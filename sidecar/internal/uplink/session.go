@@ -32,9 +32,10 @@ type Session struct {
 	jitter float64
 
 	// Set before welcomed is closed.
-	terms    protocol.Welcome
-	greeted  time.Time
-	welcomed chan struct{}
+	terms     protocol.Welcome
+	greeted   time.Time
+	roundTrip time.Duration // of the hello
+	welcomed  chan struct{}
 
 	standing atomic.Pointer[protocol.StateChange]
 	retired  chan struct{} // closed when the broker says that it sends no more requests
@@ -109,7 +110,7 @@ func (s *Session) welcome(m *protocol.Message) {
 		s.conn.Close(link.ReasonIncompatible, err.Error())
 		return
 	}
-	s.terms, s.greeted = terms, time.Now()
+	s.terms, s.roundTrip, s.greeted = terms, time.Since(s.greeted), time.Now()
 	s.standing.Store(&terms.Standing)
 	s.conn.SetFrameLimit(max(terms.MaxFrame, protocol.MaxHeadSize) + frameSlack)
 	s.conn.SendHeartbeats(terms.Keepalive)
