@@ -30,7 +30,7 @@ stageDaemon() { # units, state folder
   printf '%s (%s-1) stable; urgency=medium\n\n  * Release %s.\n\n -- %s  %s\n' \
     "$PACKAGE" "${VERSION/-/\~}" "$VERSION" "$MAINTAINER" "$(date -uRd "@$SOURCE_DATE_EPOCH")" | gzip -9n >changelog.gz
   for script in "$source"/packaging/scripts/*; do
-    sed -e "s|@PACKAGE@|$PACKAGE|g; s|@UNITS@|$1|; s|@STATE@|$2|" -e "/@SYSUSERS@/{r systemd/$PACKAGE.sysusers" -e 'd}' \
+    sed -e "s|@PACKAGE@|$PACKAGE|g; s|@DAEMON@|$DAEMON|g; s|@UNITS@|$1|; s|@STATE@|$2|" -e "/@SYSUSERS@/{r systemd/$PACKAGE.sysusers" -e 'd}' \
       "$script" >"scripts/${script##*/}"
   done
   # nfpm fills in variables in some fields only.

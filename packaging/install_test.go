@@ -35,8 +35,13 @@ const (
 // installed follows the README on one host, and gives the ordinary user "till" a printer on a socket in its home.
 func installed(t *testing.T, f format) *container {
 	t.Helper()
+	return installedFrom(t, f, "old")
+}
+
+func installedFrom(t *testing.T, f format, release string) *container {
+	t.Helper()
 	c := boot(t, built)
-	c.run(fmt.Sprintf(f.install, "old"))
+	c.run(fmt.Sprintf(f.install, release))
 	c.run(`qmesh up "$(qmesh admin token create)"`, "qmesh admin machine approve hub")
 	c.run("qmesh admin machine approve hub")
 	c.await("qmesh status | grep -w connected")

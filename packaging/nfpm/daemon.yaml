@@ -22,7 +22,9 @@ contents:
   - {src: "bin/${PACKAGE}", dst: "/usr/bin/${PACKAGE}", file_info: {mode: 0o755}}
   - {dst: /etc/qmesh, type: dir, file_info: {mode: 0o755}}
   # It may hold a token.
-  - {src: config.yaml, dst: "/etc/qmesh/${DAEMON}.yaml", type: "config|noreplace", file_info: {mode: 0o640, group: "${PACKAGE}"}}
+  - {src: config.yaml, dst: "/etc/qmesh/${DAEMON}.yaml", type: "config|noreplace", packager: rpm, file_info: {mode: 0o640, group: "${PACKAGE}"}}
+  # dpkg stops an upgrade to ask about an edited config whose sample has changed, so there the install script makes it.
+  - {src: config.yaml, dst: "/usr/share/${PACKAGE}/${DAEMON}.yaml", packager: deb, file_info: {mode: 0o644}}
   - {src: "systemd/${PACKAGE}.service", dst: "/usr/lib/systemd/system/${PACKAGE}.service", file_info: {mode: 0o644}}
   - {src: "systemd/${PACKAGE}.sysusers", dst: "/usr/lib/sysusers.d/${PACKAGE}.conf", file_info: {mode: 0o644}}
   # Files of the type doc go into the rpm alone, so each has a second entry.

@@ -5,6 +5,11 @@ configure | abort-remove | [0-9]*) ;;
 *) exit 0 ;;
 esac
 
+# It may come to hold a token, so only root and the daemon read it.
+if [ "$1" = configure ] && [ ! -e /etc/qmesh/@DAEMON@.yaml ]; then
+  install -m 640 -g @PACKAGE@ /usr/share/@PACKAGE@/@DAEMON@.yaml /etc/qmesh/@DAEMON@.yaml
+fi
+
 # Only a new install enables and starts. An upgrade keeps what the operator chose, and leaves the socket unit alone, so
 # that apps which connect meanwhile wait.
 action=try-restart

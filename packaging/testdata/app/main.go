@@ -1,4 +1,4 @@
-// App answers HTTP on the Unix socket that its argument names, which its group may open.
+// App answers HTTP at its argument: a TCP address, or a Unix socket that its group may open.
 package main
 
 import (
@@ -7,12 +7,17 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"syscall"
 )
 
 func main() {
 	syscall.Umask(0o007)
-	listener, err := net.Listen("unix", os.Args[1])
+	network := "tcp"
+	if filepath.IsAbs(os.Args[1]) {
+		network = "unix"
+	}
+	listener, err := net.Listen(network, os.Args[1])
 	if err != nil {
 		log.Fatal(err)
 	}
