@@ -66,7 +66,9 @@ func TestAChangeThatMayNotBeOnDiskStopsTheBroker(t *testing.T) {
 		name := fmt.Sprint("m", i)
 		m := mesh.Join(name, nil)
 		m.Stop() // so that the revocation is the only change
-		meshtest.Until(t, "it is offline", func() bool { return !slices.ContainsFunc(hub.Machines(), func(m localapi.Machine) bool { return m.Online }) })
+		meshtest.Until(t, "it is offline", func() bool {
+			return !slices.ContainsFunc(hub.Machines(), func(m localapi.Machine) bool { return m.Online })
+		})
 		hub.Audit() // which writes the counted events
 		mend := inject(t, hub, "fdatasync", "error=EIO:when=2")
 		reply := revoke(hub.Socket, name)
