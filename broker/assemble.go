@@ -45,8 +45,9 @@ const (
 
 // clusterHooks are where the parts tell other brokers. A single broker has none.
 type clusterHooks struct {
-	settle   func(context.Context, int64)
-	announce func(router.Whereabouts)
+	settle      func(context.Context, int64)
+	announce    func(router.Whereabouts)
+	checkScopes func(context.Context) error
 }
 
 // assemble builds the parts: those that keep records and carry calls, the admin API over them, and the doors.
@@ -63,10 +64,10 @@ func (b *Broker) assemble(f foundations) {
 			Etcd: f.etcd, Certificate: own, Logger: logger, Address: f.advertised, Version: b.options.Version,
 			MaxFrame: int(config.MaxMessageSize), MaxStale: time.Duration(config.Cluster.MaxStale),
 		})
-		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce}
+		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce, b.cluster.CheckScopes}
 	}
 	b.registry = registry.New(registry.Config{
-		Store: b.store, Audit: b.audit, Authority: f.ca, Settle: hooks.settle,
+		Store: b.store, Audit: b.audit, Authority: f.ca, Settle: hooks.settle, CheckBrokers: hooks.checkScopes,
 		CertLifetime:      time.Duration(config.CertLifetime),
 		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
 		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),

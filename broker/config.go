@@ -60,6 +60,8 @@ type Role struct {
 	Name    string   `config:"name"`
 	Submit  []string `config:"submit"`
 	Provide []string `config:"provide"`
+	// To, if set, limits its calls to the machines that match.
+	To protocol.Selector `config:"to"`
 }
 
 const (

@@ -28,11 +28,13 @@
 
 # Who may send and handle which message types. With no roles, approved machines may send each other anything.
 # The broker stores them: a config without this key leaves them as they are, and only "roles: []" clears them.
-# A pattern may end in *. The role admin is built in. For example:
+# A pattern may end in *, and one for logs or secrets in a label of the machine's, such as $site. With "to", a role's calls
+# reach only the machines whose labels match. The role admin is built in. For example:
 #
 #   roles:
-#     - {name: till, submit: [print]}
+#     - {name: till, submit: [print, log/sales-$site], to: "site=$site"}
 #     - {name: printer, provide: [print]}
+#     - {name: office, submit: [print], provide: [log/sales-*]}
 #roles:
 
 # A call fails after this much silence from its handler. An ack or a flowing body starts the time again.

@@ -75,6 +75,7 @@
 #   forwards:
 #     - {listen: 8631, target: "@printer", message: print, mode: http}
 #     - {listen: "127.0.0.1:9100", target: "shop-1:zebra", message: raw, mode: tcp, role: till}
+#     - {listen: 8632, target: "@printer", message: print, where: "site=lyon"}
 #forwards:
 
 # Who on this host may call and handle which message types, and use which logs and secrets. With no rule, whoever can

@@ -1,21 +1,26 @@
 package localapi
 
-import "time"
+import (
+	"time"
+
+	"github.com/qmesh/qmesh/protocol"
+)
 
 // Machine is a machine's record on the broker.
 type Machine struct {
-	ID          string       `json:"id"`
-	Name        string       `json:"name"`
-	Fingerprint string       `json:"fingerprint"`
-	Status      string       `json:"status"` // pending, approved, expired or revoked
-	Online      bool         `json:"online"`
-	Roles       []string     `json:"roles"`
-	Messages    []string     `json:"messages"` // the only types that it may handle; empty for no limit
-	Devices     []MeshDevice `json:"devices"`
-	MachineIP   string       `json:"machine_ip"`
-	RemoteIP    string       `json:"remote_ip"`
-	CreatedAt   time.Time    `json:"created_at"`
-	ExpiresAt   time.Time    `json:"expires_at"`
+	ID          string          `json:"id"`
+	Name        string          `json:"name"`
+	Fingerprint string          `json:"fingerprint"`
+	Status      string          `json:"status"` // pending, approved, expired or revoked
+	Online      bool            `json:"online"`
+	Roles       []string        `json:"roles"`
+	Messages    []string        `json:"messages"` // the only types that it may handle; empty for no limit
+	Devices     []MeshDevice    `json:"devices"`
+	MachineIP   string          `json:"machine_ip"`
+	RemoteIP    string          `json:"remote_ip"`
+	CreatedAt   time.Time       `json:"created_at"`
+	ExpiresAt   time.Time       `json:"expires_at"`
+	Labels      protocol.Labels `json:"labels"`
 	// Platform and Model are what a machine said when it enrolled by a code.
 	Platform string `json:"platform,omitempty"`
 	Model    string `json:"model,omitempty"`
@@ -63,6 +68,8 @@ type BrokerList struct {
 type MachineList struct {
 	Machines []Machine `json:"machines"`
 	Next     string    `json:"next,omitempty"`
+	// Where is the selector that was applied. An older broker ignores one, and so gives none back.
+	Where protocol.Selector `json:"where,omitempty"`
 }
 
 // Approval is the body of POST /v1/admin/machines/{machine}/approve. A nil list keeps what the machine has.
@@ -71,6 +78,19 @@ type Approval struct {
 	Messages []string `json:"messages,omitzero"`
 	// Replace takes the name over from the machine that holds it, and revokes that one.
 	Replace bool `json:"replace,omitempty"`
+	// Labels, unless they are nil, replace the machine's. With Replace it inherits those of the other.
+	Labels protocol.Labels `json:"labels,omitzero"`
+}
+
+// LabelAssignment is the body of PUT /v1/admin/machines/{machine}/labels.
+type LabelAssignment struct {
+	Labels protocol.Labels `json:"labels"`
+}
+
+// Explanation answers GET /v1/admin/explain.
+type Explanation struct {
+	Allowed bool   `json:"allowed"`
+	Reason  string `json:"reason"`
 }
 
 // RoleAssignment is the body of PUT /v1/admin/machines/{machine}/roles.

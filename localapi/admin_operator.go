@@ -91,7 +91,8 @@ type Applicant struct {
 type Admission struct {
 	Roles []string `json:"roles,omitzero"`
 	// Replace gives the newcomer the record of the machine that holds its name, and shuts that host out.
-	Replace bool `json:"replace,omitempty"`
+	Replace bool            `json:"replace,omitempty"`
+	Labels  protocol.Labels `json:"labels,omitzero"`
 }
 
 // NewInvite is the body of POST /v1/admin/invites.
@@ -100,6 +101,7 @@ type NewInvite struct {
 	Roles     []string          `json:"roles,omitzero"`
 	Replace   bool              `json:"replace,omitempty"`
 	ExpiresIn protocol.Duration `json:"expires_in,omitempty"` // default: 24h
+	Labels    protocol.Labels   `json:"labels,omitzero"`
 }
 
 // Overview answers GET /v1/admin/overview. Each list has the first few of its count.

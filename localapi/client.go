@@ -5,9 +5,9 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
-	"iter"
 	"net"
 	"net/http"
 	"net/url"
@@ -46,6 +46,8 @@ type Request struct {
 	Path    string // behind the handler's prefix, with its query
 	Header  http.Header
 	Body    []byte
+	// Where, if set, is a selector that narrows the machines, as the header Qmesh-Where does.
+	Where string
 }
 
 // Response is the answer to a call. The caller finds who gave it in the headers Qmesh-From and Qmesh-Device.
@@ -90,6 +92,7 @@ func (c *Client) Close() error {
 
 // Call makes a call and reads the whole answer. To stream, use Transport.
 func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
+	req = req.withSelector()
 	if len(req.Body) > frames.MaxBody {
 		resp, err := c.callOverHTTP(ctx, "/v1/to/", req) //nolint:bodyclose // readRest does
 		if err != nil {
@@ -102,6 +105,9 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 		return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
 	}
 	header, err := req.checkHead()
+	if err == nil && hasSelector(req.Header) {
+		err = c.checkSelectors(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -124,29 +130,6 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 		return nil, cmp.Or(ctx.Err(), err)
 	}
 	return resp, nil
-}
-
-// All makes the call to every device of the type that the target names, and yields each one's result as it comes. An
-// error ends the sequence, and means that it is incomplete.
-func (c *Client) All(ctx context.Context, req Request) iter.Seq2[Result, error] {
-	return func(yield func(Result, error) bool) {
-		resp, err := c.callOverHTTP(ctx, "/v1/all/", req)
-		if err != nil {
-			yield(Result{}, err)
-			return
-		}
-		defer resp.Body.Close()
-		for lines := json.NewDecoder(resp.Body); ; {
-			var result Result
-			if err := lines.Decode(&result); err != nil {
-				yield(Result{}, cmp.Or[error](ctx.Err(), protocol.Errorf(protocol.OutcomeUnknown, "the fan-out broke off: %v", err)))
-				return
-			}
-			if result.Machine == "" || !yield(result, nil) { // only the tally names no machine
-				return
-			}
-		}
-	}
 }
 
 // Transport returns a RoundTripper that makes each request a call to the target, whatever host its URL has. Bodies
@@ -221,6 +204,11 @@ func askJSON[T any](ctx context.Context, c *Client, method, target string, body 
 
 // send changes req, and sends its target exactly as given.
 func (c *Client) send(req *http.Request, target string) (*http.Response, error) {
+	if hasSelector(req.Header) {
+		if err := c.checkSelectors(req.Context()); err != nil {
+			return nil, errors.Join(err, closeBody(req))
+		}
+	}
 	req.Host, req.URL = "", &url.URL{Scheme: "http", Host: "qmesh"}
 	req.URL.Opaque, req.URL.RawQuery, req.URL.ForceQuery = strings.Cut(target, "?")
 	if req.Header == nil {

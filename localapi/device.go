@@ -33,6 +33,8 @@ type MeshDevice struct {
 // MeshDeviceList answers GET /v1/mesh/devices.
 type MeshDeviceList struct {
 	Devices []MeshDevice `json:"devices"`
+	// Where is the selector that was applied.
+	Where protocol.Selector `json:"where,omitempty"`
 }
 
 // DeviceEvent is the data of a "device" event: one of this machine's, or one that it may call, came, changed or went.

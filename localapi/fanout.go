@@ -1,8 +1,13 @@
 package localapi
 
 import (
+	"cmp"
+	"context"
 	"encoding/json"
+	"iter"
 	"unicode/utf8"
+
+	"github.com/qmesh/qmesh/protocol"
 )
 
 // Result is one device's part in a fan-out: an Error, or else a Status and a Body.
@@ -50,4 +55,50 @@ type Tally struct {
 	Done     bool `json:"done"`
 	Answered int  `json:"answered"`
 	Failed   int  `json:"failed"`
+}
+
+// Summary is all of the last line of a fan-out.
+type Summary struct {
+	Tally
+	// Offline counts the further devices that could not be tried, since these machines are offline. The list is nil if the
+	// sidecar or the broker is too old to tell.
+	Offline         int      `json:"offline"`
+	OfflineMachines []string `json:"offline_machines,omitzero"`
+	// Where is the selector that was applied.
+	Where protocol.Selector `json:"where,omitempty"`
+}
+
+// All makes the call to every device of the type that the target names, and yields each one's result as it comes. An
+// error ends the sequence, and means that it is incomplete. To learn which machines were offline, use FanOut.
+func (c *Client) All(ctx context.Context, req Request) iter.Seq2[Result, error] {
+	return func(yield func(Result, error) bool) {
+		if _, err := c.FanOut(ctx, req, func(result Result) bool { return yield(result, nil) }); err != nil {
+			yield(Result{}, err)
+		}
+	}
+}
+
+// FanOut is All with the last line. If each returns false, it gives up the other calls and returns no line.
+func (c *Client) FanOut(ctx context.Context, req Request, each func(Result) bool) (summary Summary, err error) {
+	resp, err := c.callOverHTTP(ctx, "/v1/all/", req.withSelector())
+	if err != nil {
+		return summary, err
+	}
+	defer resp.Body.Close()
+	for lines := json.NewDecoder(resp.Body); ; {
+		var line json.RawMessage
+		var result Result
+		if err = lines.Decode(&line); err == nil {
+			err = json.Unmarshal(line, &result)
+		}
+		switch {
+		case err != nil:
+			return summary, cmp.Or[error](ctx.Err(), protocol.Errorf(protocol.OutcomeUnknown, "the fan-out broke off: %v", err))
+		case result.Machine == "": // only the last line names none
+			err = json.Unmarshal(line, &summary)
+			return summary, err
+		case !each(result):
+			return summary, nil
+		}
+	}
 }

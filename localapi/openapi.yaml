@@ -23,6 +23,7 @@ paths:
       summary: Make a call. Method, path, query, headers, body and trailers arrive as sent.
       parameters:
         - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/whereHeader"}
         - {$ref: "#/components/parameters/timeout"}
       requestBody:
         content: {"*/*": {schema: {type: string, format: binary}}}
@@ -56,6 +57,7 @@ paths:
       summary: Make the call to every device of a type. The target is @TYPE.
       parameters:
         - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/whereHeader"}
         - {$ref: "#/components/parameters/timeout"}
       requestBody:
         content: {"*/*": {schema: {type: string, format: binary}}}
@@ -90,6 +92,7 @@ paths:
       summary: Carry raw bytes to and from a tcp:// handler, as two chunked bodies.
       parameters:
         - {$ref: "#/components/parameters/role"}
+        - {$ref: "#/components/parameters/whereHeader"}
         - {$ref: "#/components/parameters/timeout"}
       requestBody:
         content: {"*/*": {schema: {type: string, format: binary}}}
@@ -185,6 +188,7 @@ paths:
       summary: List the devices that this machine may call.
       parameters:
         - {$ref: "#/components/parameters/type"}
+        - {$ref: "#/components/parameters/where"}
       responses:
         "200":
           description: The devices.
@@ -425,6 +429,8 @@ paths:
       parameters:
         - {$ref: "#/components/parameters/search"}
         - {$ref: "#/components/parameters/machineStatus"}
+        - {$ref: "#/components/parameters/where"}
+        - {name: online, in: query, schema: {type: boolean}}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/after"}
       responses:
@@ -471,6 +477,31 @@ paths:
         "200":
           description: The machine.
           content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}/labels:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    put:
+      summary: Replace a machine's labels.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/LabelAssignment"}}}
+      responses:
+        "200":
+          description: The machine.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/explain:
+    get:
+      summary: Say whether a call is allowed, and which role or label decides.
+      parameters:
+        - {name: from, in: query, required: true, description: The calling machine., schema: {type: string}}
+        - {name: to, in: query, required: true, description: A target., schema: {type: string}}
+        - {name: message, in: query, required: true, schema: {type: string}}
+        - {name: role, in: query, description: The role that the call claims., schema: {type: string}}
+      responses:
+        "200":
+          description: The decision.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/admin/machines/{machine}/revoke:
     parameters:
@@ -863,6 +894,8 @@ components:
         Qmesh-Error: {required: true, schema: {$ref: "#/components/schemas/Code"}}
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   parameters:
+    where: {name: where, in: query, description: "A selector, such as site=paris. The answer gives it back.", schema: {type: string}}
+    whereHeader: {name: Qmesh-Where, in: header, description: "A selector that narrows the machines. The answer gives it back.", schema: {type: string}}
     target: {name: target, in: path, required: true, schema: {type: string}, description: "MACHINE, MACHINE:DEVICE or @TYPE."}
     message: {name: message, in: path, required: true, schema: {type: string}, description: "The message type, with %2F for a slash."}
     path: {name: path, in: path, required: true, schema: {type: string}, description: "What follows the handler's prefix. It may have slashes."}
@@ -944,6 +977,7 @@ components:
       required: [devices]
       properties:
         devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
+        where: {type: string, description: The selector that was applied.}
     Account:
       type: object
       required: [name, has_password, created_by, trusted]
@@ -1006,6 +1040,8 @@ components:
         disk_error: {type: string, description: "Why the machine can store nothing. It makes and handles calls all the same."}
         ca_pin: {type: string}
         code: {$ref: "#/components/schemas/EnrolmentCode"}
+        labels: {$ref: "#/components/schemas/Labels"}
+        selectors: {type: boolean, description: "The sidecar knows selectors. An older one would ignore one."}
     Diagnosis:
       type: object
       required: [checks]
@@ -1049,6 +1085,7 @@ components:
         version: {type: string}
         transport: {type: string}
         broker: {type: string, description: "In a cluster, the address of the one that it is connected to."}
+        labels: {$ref: "#/components/schemas/Labels"}
     BrokerList:
       type: object
       required: [brokers]
@@ -1071,12 +1108,29 @@ components:
       properties:
         machines: {type: array, items: {$ref: "#/components/schemas/Machine"}}
         next: {type: string}
+        where: {type: string, description: The selector that was applied.}
     Approval:
       type: object
       properties:
         roles: {type: array, items: {type: string}}
         messages: {type: array, items: {type: string}}
         replace: {type: boolean}
+        labels: {$ref: "#/components/schemas/Labels"}
+    Labels:
+      type: object
+      maxProperties: 32
+      additionalProperties: {type: string}
+    LabelAssignment:
+      type: object
+      required: [labels]
+      properties:
+        labels: {$ref: "#/components/schemas/Labels"}
+    Explanation:
+      type: object
+      required: [allowed, reason]
+      properties:
+        allowed: {type: boolean}
+        reason: {type: string}
     RoleAssignment:
       type: object
       required: [roles]
@@ -1127,6 +1181,9 @@ components:
         done: {type: boolean}
         answered: {type: integer}
         failed: {type: integer}
+        offline: {type: integer, description: "Further devices that could not be tried, since their machines are offline."}
+        offline_machines: {type: array, items: {type: string}, description: Left out if the broker is too old to tell.}
+        where: {type: string, description: The selector that was applied.}
     Handler:
       type: object
       required: [message]
@@ -1302,6 +1359,7 @@ components:
       properties:
         roles: {type: array, items: {type: string}}
         replace: {type: boolean}
+        labels: {$ref: "#/components/schemas/Labels"}
     NewInvite:
       type: object
       required: [name]
@@ -1310,6 +1368,7 @@ components:
         roles: {type: array, items: {type: string}}
         replace: {type: boolean}
         expires_in: {type: string, default: 24h, description: "Such as 1h or 7d. 1M is refused, since it may mean a month."}
+        labels: {$ref: "#/components/schemas/Labels"}
     Operator:
       type: object
       required: [id, name, provider, roles, assigned, revoked]

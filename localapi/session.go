@@ -14,9 +14,10 @@ import (
 
 // session is one connection of frames.
 type session struct {
-	frames *frames.Conn
-	socket io.Closer
-	ended  chan struct{} // closed when its reader has
+	frames    *frames.Conn
+	socket    io.Closer
+	ended     chan struct{} // closed when its reader has
+	selectors bool          // the sidecar knows them
 
 	mu       sync.Mutex
 	lastID   uint64
@@ -54,7 +55,8 @@ func (c *Client) connect(ctx context.Context) (*session, error) {
 	}
 	s := &session{
 		frames: frames.NewConn(socket, socket), socket: socket, ended: make(chan struct{}),
-		waiting: make(map[uint64]chan *frames.Frame), serving: make(map[uint64]*service), handling: make(map[uint64]context.CancelFunc),
+		selectors: resp.Header.Get(frames.SelectorsHeader) != "",
+		waiting:   make(map[uint64]chan *frames.Frame), serving: make(map[uint64]*service), handling: make(map[uint64]context.CancelFunc),
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -17,6 +17,8 @@ const (
 const (
 	HeaderRole      = "Qmesh-Role"
 	HeaderTimeout   = "Qmesh-Timeout"
+	HeaderWhere     = "Qmesh-Where"
+	HeaderSite      = "Qmesh-Site"
 	HeaderFrom      = "Qmesh-From"
 	HeaderDevice    = "Qmesh-Device"
 	HeaderMessage   = "Qmesh-Message"
@@ -58,6 +60,8 @@ type Status struct {
 	Broker      string     `json:"broker"`
 	Transport   string     `json:"transport"`
 	Roles       []string   `json:"roles"`
+	// Labels are as of the last link to the broker.
+	Labels protocol.Labels `json:"labels"`
 	// Pin is that of the mesh, once the machine is enrolled.
 	Pin string `json:"ca_pin,omitempty"`
 	// Code is set while the machine waits for an operator to approve it.
@@ -65,6 +69,8 @@ type Status struct {
 	// AdminUntil is the end of a temporary authorization.
 	AdminUntil *time.Time `json:"admin_until,omitempty"`
 	Version    string     `json:"version"`
+	// Selectors says that the sidecar knows them. An older one would ignore a selector, and so match everything.
+	Selectors bool `json:"selectors"`
 	// LastError names the likely cause when something is wrong, and is empty otherwise.
 	LastError string `json:"last_error"`
 	// Refused says that LastError is a refusal, which waiting will not mend.

@@ -27,6 +27,7 @@ func appendMessage(out []byte, m *Message) []byte {
 	w.Bool(16, m.MayIdle)
 	w.Text(17, m.RequestID)
 	w.Bool(18, m.Handshake)
+	w.Text(19, m.Site)
 	return w.Out
 }
 
@@ -48,7 +49,7 @@ func readMessage(frame []byte) *Message {
 		ID: r.Uint(1), Action: Action(r.Uint(2)), Target: readTarget(&r, 3), From: readTarget(&r, 4), Type: r.Text(5),
 		Payload: bytes.Clone(r.Bytes(6)), Error: r.Text(7), Role: r.Text(8), Signal: Signal(r.Uint(9)), Code: Code(r.Text(10)),
 		Hint: r.Text(11), Undelivered: r.Bool(12), Body: r.Uint(13), Enveloped: r.Bool(14), Peer: r.Text(15),
-		MayIdle: r.Bool(16), RequestID: r.Text(17), Handshake: r.Bool(18),
+		MayIdle: r.Bool(16), RequestID: r.Text(17), Handshake: r.Bool(18), Site: r.Text(19),
 	}
 	if !r.Done() {
 		return nil

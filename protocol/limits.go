@@ -48,6 +48,10 @@ const (
 	// MaxRoles bounds the roles of one machine.
 	MaxRoles = 64
 
+	// MaxLabels bounds the labels of one machine, and MaxSelectorTerms the terms of a selector.
+	MaxLabels        = 32
+	MaxSelectorTerms = 32
+
 	// MaxCallsOut bounds the calls that one machine has in flight.
 	MaxCallsOut = 4096
 	// MaxCallsIn bounds the calls that one machine handles at a time. One caller can use half of it at most.

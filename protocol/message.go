@@ -82,6 +82,8 @@ type Message struct {
 	RequestID string `cbor:"17,keyasint,omitempty"`
 	// Handshake marks a request that carries a step of sealing and no call, and the refusal that asks for one.
 	Handshake bool `cbor:"18,keyasint,omitempty"`
+	// Site is the sender's, as the broker tells the receiver.
+	Site string `cbor:"19,keyasint,omitempty"`
 }
 
 // qconnMessage is the part of Message that qconn knows. Decoding into it ignores the other keys whatever they hold.

@@ -13,12 +13,17 @@ const (
 	MsgAdminRelay    = "admin-relay"    // AdminRequest, AdminResponse with the body in pieces on a stream
 )
 
-// revision counts additions to ALPNQmesh that a peer cannot ignore. Two sides work together when each one's Revision
+// revision counts additions to ALPNQmesh that a peer cannot ignore, or must be known to have. Two sides work together when each one's Revision
 // is at least the other's MinRevision.
 const (
-	revision    = 1
+	revision    = sitesRevision
 	minRevision = 1
+
+	sitesRevision = 2
 )
+
+// MsgPing is the type of a request that another sidecar answers by itself. No handler can have it.
+const MsgPing = "$ping"
 
 // Build says which program speaks.
 type Build struct {
@@ -31,6 +36,10 @@ type Build struct {
 func ThisBuild(version string) Build {
 	return Build{Version: version, Revision: revision, MinRevision: minRevision}
 }
+
+// KnowsSites reports whether the program knows labels, selectors and what came with them. One that does not would
+// ignore a selector, and so match everything.
+func (b Build) KnowsSites() bool { return b.Revision >= sitesRevision }
 
 // CheckBuilds returns an error that names both versions unless they work together.
 func CheckBuilds(sidecar, broker Build) error {
@@ -77,19 +86,22 @@ type Move struct {
 	Leaving bool `cbor:"2,keyasint,omitempty"`
 }
 
-// Resolve asks which devices may serve a call. Without a Role, the broker finds the first that the machine may use.
+// Resolve asks which devices may serve a call. Without a Role, the broker finds for each the first that allows it.
 type Resolve struct {
 	Target  Target `cbor:"1,keyasint"`
 	Message string `cbor:"2,keyasint"`
 	Role    string `cbor:"3,keyasint,omitempty"`
 	// All asks for every route to a device type, and not for a sample.
 	All bool `cbor:"4,keyasint,omitempty"`
+	// Where narrows the machines, in place of the preference for the sender's own site.
+	Where Selector `cbor:"5,keyasint,omitempty"`
 }
 
 // Discover asks which devices the machine may call. With Watch, RoutesChanged names AnyTopic at the next change.
 type Discover struct {
-	DeviceType string `cbor:"1,keyasint,omitempty"`
-	Watch      bool   `cbor:"2,keyasint,omitempty"`
+	DeviceType string   `cbor:"1,keyasint,omitempty"`
+	Watch      bool     `cbor:"2,keyasint,omitempty"`
+	Where      Selector `cbor:"3,keyasint,omitempty"`
 }
 
 // AnyTopic stands for a change to any route.
@@ -105,6 +117,10 @@ type Offer struct {
 type Routes struct {
 	Role   string  `cbor:"1,keyasint,omitempty"`
 	Routes []Route `cbor:"2,keyasint"`
+	// Offline are the further devices that a question for All would have found, if their machines were online.
+	Offline []Route `cbor:"3,keyasint,omitempty"`
+	// Where is the selector that was applied.
+	Where Selector `cbor:"4,keyasint,omitempty"`
 }
 
 // Route is one device that may serve a call. The device is empty for a qconn client that is called as a machine.
@@ -113,6 +129,8 @@ type Route struct {
 	Machine   string `cbor:"2,keyasint"`
 	Device    string `cbor:"3,keyasint,omitempty"`
 	Qconn     bool   `cbor:"4,keyasint,omitempty"`
+	// Role is the one to claim for this device, if it is not that of the Routes.
+	Role string `cbor:"5,keyasint,omitempty"`
 }
 
 // RoutesChanged withdraws the answers for one Target.Topic, or for all when Topic is empty.

@@ -78,6 +78,7 @@ type StateChange struct {
 
 	Roles  []string `cbor:"9,keyasint,omitempty"`
 	Cloned bool     `cbor:"10,keyasint,omitempty"`
+	Labels Labels   `cbor:"11,keyasint,omitempty"`
 }
 
 // Device is a device as the broker knows it. A qconn client names no message types, and is sent all of them.
@@ -85,7 +86,18 @@ type Device struct {
 	Name     string   `cbor:"1,keyasint"`
 	Type     string   `cbor:"2,keyasint"`
 	Messages []string `cbor:"9,keyasint,omitempty"`
+	Health   Health   `cbor:"10,keyasint,omitempty"`
 }
+
+// Health is the verdict of a device's health checks.
+type Health uint8
+
+// The verdicts. Calls to a device type pass an unhealthy device over.
+const (
+	Unchecked Health = iota
+	Healthy
+	Unhealthy
+)
 
 // RegisterDevices replaces a machine's devices.
 type RegisterDevices struct {

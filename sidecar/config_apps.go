@@ -24,6 +24,8 @@ type Forward struct {
 	Message string `config:"message"`
 	Mode    string `config:"mode"` // http, which is the default, or tcp
 	Role    string `config:"role"`
+	// Where, if set, narrows the machines that it leads to.
+	Where protocol.Selector `config:"where"`
 	// Hosts are the names, beside addresses and localhost, by which HTTP clients may know it.
 	Hosts []string `config:"hosts"`
 }
@@ -69,6 +71,11 @@ func (f Forward) parse() (parsed server.Forward, err error) {
 	}
 	if parsed.Network, parsed.Address, err = server.ParseListen(f.Listen); err != nil {
 		return parsed, fmt.Errorf("listen: %w", err)
+	}
+	if f.Where != "" {
+		if parsed.Where, err = protocol.ParseSelector(string(f.Where)); err != nil {
+			return parsed, fmt.Errorf("where: %w", err)
+		}
 	}
 	if parsed.To, err = protocol.ParseTarget(f.Target); err == nil && f.Role != "" {
 		err = protocol.CheckName("role", f.Role)

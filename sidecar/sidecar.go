@@ -121,7 +121,7 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	}
 	s.api = server.New(server.Backend{
 		Identity: identity{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
-		Caller: caller, Mesh: caller, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
+		Caller: caller, Mesh: caller, Select: caller.Select, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
 	}, logger)
 	s.forwards.api, s.forwards.own = s.api, &s.own
 	return nil

@@ -74,6 +74,9 @@ type Call struct {
 	To      protocol.Target
 	Message string
 	Role    string
+	Where   protocol.Selector
+	// Offline, if set for a fan-out, is given the machine of each device that cannot be tried, unless the broker cannot tell.
+	Offline func(machines []string)
 	*http1.Request
 }
 
@@ -119,6 +122,8 @@ type Backend struct {
 	Accounts Accounts
 	Logs     Logs
 	Secrets  Secrets
+	// Select is Discover with a selector.
+	Select func(ctx context.Context, app App, query protocol.Discover) ([]localapi.MeshDevice, error)
 	// Events yields until ctx ends.
 	Events   func(ctx context.Context, app App) (iter.Seq[Event], error)
 	Diagnose func(ctx context.Context, app App) []localapi.Check

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -64,6 +65,10 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 func newCall(ctx context.Context, app App, req *http1.Request, target protocol.Target, message string) (context.Context, context.CancelFunc, Call, error) {
 	call := Call{App: app, To: target, Message: message, Role: req.Header.Get(localapi.HeaderRole), Request: req}
 	text := req.Header.Get(localapi.HeaderTimeout)
+	var err error
+	if call.Where, err = selectorIn(req.Header); err != nil {
+		return nil, nil, call, err
+	}
 	req.Header = req.Header.EndToEnd()
 	if text == "" {
 		return ctx, func() {}, call, nil
@@ -76,4 +81,23 @@ func newCall(ctx context.Context, app App, req *http1.Request, target protocol.T
 		WithHint("the handler may have run; allow more time, or check before you send the call again")
 	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(timeout), late)
 	return ctx, cancel, call, nil
+}
+
+// selectorIn reads Qmesh-Where. Several lines of it must all hold.
+func selectorIn(header http1.Header) (protocol.Selector, error) {
+	var lines []string
+	for name, value := range header.All() {
+		if len(name) == len(localapi.HeaderWhere) && strings.EqualFold(string(name), localapi.HeaderWhere) {
+			lines = append(lines, string(value))
+		}
+	}
+	return parseSelectors(lines)
+}
+
+// parseSelectors takes none for no selector, but refuses one that is empty.
+func parseSelectors(texts []string) (protocol.Selector, error) {
+	if texts == nil {
+		return "", nil
+	}
+	return protocol.ParseSelector(strings.Join(texts, ","))
 }

@@ -29,6 +29,7 @@ type Forward struct {
 	To               protocol.Target
 	Message          string
 	Role             string
+	Where            protocol.Selector
 	TCP              bool
 	// Hosts are the names, beside addresses and localhost, by which HTTP clients may know it.
 	Hosts []string
@@ -78,7 +79,7 @@ func (s *Server) ServeForward(listener net.Listener, forward func() Forward) {
 // forwardTCP has no way to report an error but a reset, and so logs it.
 func (s *Server) forwardTCP(c *conn, f Forward) {
 	req := &http1.Request{Method: http.MethodConnect, Content: http1.Content{Stream: c.http.Raw()}}
-	resp, err := s.backend.Caller.Call(s.ctx, Call{App: c.app, To: f.To, Message: f.Message, Role: f.Role, Request: req})
+	resp, err := s.backend.Caller.Call(s.ctx, Call{App: c.app, To: f.To, Message: f.Message, Role: f.Role, Where: f.Where, Request: req})
 	if err != nil {
 		s.complaints.Do(func() {
 			failure := protocol.AsError(err)
@@ -107,10 +108,13 @@ func (s *Server) forwardHTTP(x *exchange, f Forward) error {
 	if req.Method == http.MethodConnect {
 		return protocol.Errorf(protocol.InvalidRequest, "this forward carries HTTP, and is no proxy")
 	}
-	// Whoever set the forward up chose its role.
-	req.Header = req.Header.Without(localapi.HeaderRole)
+	// Whoever set the forward up chose its role, and where it leads.
+	req.Header = req.Header.Without(localapi.HeaderRole, localapi.HeaderWhere)
 	if f.Role != "" {
 		req.Header = req.Header.Add(localapi.HeaderRole, f.Role)
+	}
+	if f.Where != "" {
+		req.Header = req.Header.Add(localapi.HeaderWhere, string(f.Where))
 	}
 	return s.carry(x, &req, f.To, f.Message)
 }

@@ -35,7 +35,10 @@ func (s *Server) frames(x *exchange) error {
 		return protocol.Errorf(protocol.InvalidRequest, "this route needs the headers Connection: Upgrade and Upgrade: %s", frames.Upgrade)
 	}
 	var err error
-	if x.answered, err = x.http.WriteResponse(x.request, &http1.Response{Status: http.StatusSwitchingProtocols, Upgrade: frames.Upgrade}); err != nil {
+	if x.answered, err = x.http.WriteResponse(x.request, &http1.Response{
+		Status: http.StatusSwitchingProtocols, Upgrade: frames.Upgrade,
+		Header: http1.Header(nil).Add(frames.SelectorsHeader, "true"),
+	}); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancel(s.ctx)

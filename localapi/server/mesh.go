@@ -5,6 +5,7 @@ import (
 	"io"
 	"iter"
 	"net/http"
+	"slices"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -32,13 +33,16 @@ func (s *Server) callAll(x *exchange) error {
 		return err
 	}
 	defer cancel()
+	tally := localapi.Summary{Tally: localapi.Tally{Done: true}, Where: call.Where}
+	call.Offline = func(machines []string) {
+		tally.Offline, tally.OfflineMachines = len(machines), slices.Compact(machines)
+	}
 	results, err := s.backend.Mesh.CallAll(ctx, call)
 	if err != nil {
 		return err
 	}
 	x.request.Method = http.MethodPost // the lines are sent whatever method the devices got
 	return x.stream("application/x-ndjson", func(yield func([]byte) bool) {
-		tally := localapi.Tally{Done: true}
 		for result := range results {
 			if result.Error == nil {
 				tally.Answered++
@@ -58,11 +62,15 @@ func (s *Server) discover(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	devices, err := s.backend.Mesh.Discover(x.watch(), x.app, query.Get("type"))
-	if err != nil {
-		return err
+	var list localapi.MeshDeviceList
+	switch list.Where, err = parseSelectors(query["where"]); {
+	case err != nil:
+	case list.Where == "":
+		list.Devices, err = s.backend.Mesh.Discover(x.watch(), x.app, query.Get("type"))
+	default:
+		list.Devices, err = s.backend.Select(x.watch(), x.app, protocol.Discover{DeviceType: query.Get("type"), Where: list.Where})
 	}
-	return x.respond(jsonResponse(http.StatusOK, localapi.MeshDeviceList{Devices: devices}))
+	return x.respondUnless(err, jsonResponse(http.StatusOK, list))
 }
 
 func (s *Server) events(x *exchange) error {

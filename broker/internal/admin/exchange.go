@@ -4,7 +4,9 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"net/url"
 	"strconv"
+	"strings"
 
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
@@ -30,6 +32,18 @@ func (x *exchange) WriteHeader(status int) {
 func (x *exchange) context() context.Context { return x.request.Context() }
 
 func (x *exchange) query(name string) string { return x.request.URL.Query().Get(name) }
+
+// selector reads the query's "where", if it has one. A query that does not parse could have lost that.
+func (x *exchange) selector() (protocol.Selector, error) {
+	query, err := url.ParseQuery(x.request.URL.RawQuery)
+	if err != nil {
+		return "", protocol.Errorf(protocol.InvalidRequest, "the query is malformed: %v", err)
+	}
+	if !query.Has("where") {
+		return "", nil
+	}
+	return protocol.ParseSelector(strings.Join(query["where"], ","))
+}
 
 func (x *exchange) limit() (int, error) {
 	text := x.query("limit")

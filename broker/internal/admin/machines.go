@@ -2,7 +2,9 @@ package admin
 
 import (
 	"cmp"
+	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -20,16 +22,39 @@ func (s *Service) listMachines(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	machines, err := s.Registry.Machines(x.query("after"), limit+1, match)
+	where, err := x.selector()
 	if err != nil {
 		return err
 	}
-	list := localapi.MachineList{Machines: []localapi.Machine{}}
+	online, err := s.withPresence(x)
+	if err != nil {
+		return err
+	}
+	machines, err := s.Registry.Machines(x.query("after"), limit+1, func(m *registry.Machine) bool {
+		return where.Matches(m.Labels, x.caller.Party.Labels) && online(m) && match(m)
+	})
+	if err != nil {
+		return err
+	}
+	list := localapi.MachineList{Machines: []localapi.Machine{}, Where: where}
 	machines, list.Next = page(machines, limit, func(m *registry.Machine) string { return m.ID })
 	for _, m := range machines {
 		list.Machines = append(list.Machines, s.describe(m))
 	}
 	return reply(x, list)
+}
+
+// withPresence picks machines by the query's "online".
+func (s *Service) withPresence(x *exchange) (func(*registry.Machine) bool, error) {
+	if !x.request.URL.Query().Has("online") {
+		return func(*registry.Machine) bool { return true }, nil
+	}
+	wanted, err := strconv.ParseBool(strings.ToLower(x.query("online")))
+	if err != nil {
+		return nil, protocol.Errorf(protocol.InvalidRequest, `"online" must be true or false`)
+	}
+	online := s.Router.Present() // taken first, since the router's lock comes before the registry's
+	return func(m *registry.Machine) bool { return online[m.ID] == wanted }, nil
 }
 
 // filter picks machines by their state, and by a part of their name or the whole of their ID, a role or a device type.
@@ -75,6 +100,18 @@ func (s *Service) setRoles(x *exchange) error {
 	return s.replyMachine(x, m, err)
 }
 
+func (s *Service) setLabels(x *exchange) error {
+	assignment, err := readJSON[localapi.LabelAssignment](x)
+	if err != nil {
+		return err
+	}
+	if assignment.Labels == nil {
+		return protocol.Errorf(protocol.InvalidRequest, `"labels" is missing`).WithHint(`to take all labels away, send {"labels":{}}`)
+	}
+	m, err := s.Registry.SetLabels(x.context(), x.caller.Actor, x.request.PathValue("machine"), assignment.Labels)
+	return s.replyMachine(x, m, err)
+}
+
 func (s *Service) revoke(x *exchange) error {
 	m, err := s.Registry.Revoke(x.context(), x.caller.Actor, x.request.PathValue("machine"))
 	return s.replyMachine(x, m, err)
@@ -103,6 +140,8 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 	if m.Unwritable() {
 		described.DiskError = m.DiskError
 	}
+	described.Labels = protocol.Labels{}
+	maps.Copy(described.Labels, m.Labels)
 	for _, device := range m.Devices {
 		described.Devices = append(described.Devices, localapi.MeshDevice{
 			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...),

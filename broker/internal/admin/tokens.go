@@ -26,7 +26,7 @@ func (s *Service) createInvite(x *exchange) error {
 		return err
 	}
 	life := cmp.Or(time.Duration(order.ExpiresIn), 24*time.Hour)
-	secret, token, err := s.Registry.CreateInvite(x.context(), x.caller.Actor, order.Name, order.Roles, order.Replace, life)
+	secret, token, err := s.Registry.CreateInvite(x.context(), x.caller.Actor, order.Name, registry.Approval{Roles: order.Roles, Labels: order.Labels, Replace: order.Replace}, life)
 	return s.replyToken(x, secret, token, err)
 }
 

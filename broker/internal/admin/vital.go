@@ -13,7 +13,7 @@ import (
 
 // vitalMessages may use a store's last room: those that can take access away, bring room back, or save the records.
 var vitalMessages = []string{
-	protocol.MsgAdminRevoke, protocol.MsgAdminSetRoles, registry.MsgRemove, registry.MsgRevokeToken,
+	protocol.MsgAdminRevoke, protocol.MsgAdminSetRoles, registry.MsgSetLabels, registry.MsgRemove, registry.MsgRevokeToken,
 	signin.MsgRevokeUser, signin.MsgRemoveUser, signin.MsgSetUserRoles, signin.MsgSetBreakGlass, signin.MsgRevokeSession,
 	signin.MsgRevokeAPIKey, signin.MsgRotateKey, signin.MsgDenyCode,
 	vault.MsgUnassign, vault.MsgRemoveSecret, vault.MsgRemoveLog, msgBackup,

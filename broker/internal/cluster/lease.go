@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 const (
@@ -33,7 +34,7 @@ func (c *Cluster) keepLease(ctx context.Context) {
 		} else if !now.Before(due) { // by the clock, so that no flood of announcements puts it off
 			err, due = lease.Renew(ctx), now.Add(leasePace)
 		}
-		if own := (member{c.instance, c.Version, c.started, c.leaving.Load()}); err == nil && own != announced {
+		if own := (member{c.instance, c.Version, c.started, c.leaving.Load(), protocol.ThisBuild(c.Version).Revision}); err == nil && own != announced {
 			if err = lease.Commit(store.Vital(ctx), []store.Change{store.Put(brokerPrefix+c.Address, own)}); err == nil {
 				announced = own
 			}

@@ -2,12 +2,14 @@ package cluster
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 // The keys, all under a broker's lease.
@@ -22,6 +24,17 @@ type member struct {
 	Version   string    `cbor:"2,keyasint"`
 	StartedAt time.Time `cbor:"3,keyasint"`
 	Leaving   bool      `cbor:"4,keyasint,omitempty"`
+	Revision  uint64    `cbor:"5,keyasint,omitempty"` // of its build
+}
+
+// CheckScopes returns an error while another broker runs that would ignore a role's scope.
+func (c *Cluster) CheckScopes(ctx context.Context) error {
+	return store.Visit(ctx, c.Etcd, brokerPrefix, "", func(address string, m member) (bool, error) {
+		if address == c.Address || (protocol.Build{Revision: m.Revision}).KnowsSites() {
+			return true, nil
+		}
+		return false, fmt.Errorf("the broker %s runs %.40q, which knows no labels in roles: upgrade every broker first, and then add them", address, m.Version)
+	})
 }
 
 // Running returns how many brokers have announced themselves.

@@ -73,7 +73,7 @@ func (p *peer) resolve(ctx context.Context, req request) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.Router.AwaitReturn(ctx, query)
+	p.Router.AwaitReturn(ctx, p.session, query)
 	routes, err := p.Router.Resolve(p.session, query)
 	return protocol.Marshal(routes), err
 }
@@ -83,7 +83,12 @@ func (p *peer) discover(ctx context.Context, req request) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.Router.AwaitReturn(ctx, protocol.Resolve{Target: protocol.Target{DeviceType: query.DeviceType}, All: true})
+	if query.Where != "" {
+		if query.Where, err = protocol.ParseSelector(string(query.Where)); err != nil {
+			return nil, err
+		}
+	}
+	p.Router.AwaitReturn(ctx, p.session, protocol.Resolve{})
 	offers := p.Router.Discover(p.session, query)
 	reply := protocol.Marshal(offers)
 	if len(offers) > protocol.MaxElements || len(reply) > protocol.MaxSystemPayload {

@@ -10,6 +10,7 @@ import (
 type Party struct {
 	Name     string
 	Roles    []string
+	Labels   protocol.Labels
 	Messages []string // the only message types that it may handle; empty for no limit
 	// FullAdmin is set within a temporary authorization, and on the broker's own socket.
 	FullAdmin bool
@@ -17,9 +18,9 @@ type Party struct {
 	SignedIn bool
 }
 
-// MaySend returns NotAllowed unless sender, claiming a role, may submit the message.
+// MaySend returns NotAllowed unless sender, claiming a role, may submit the message to some machine.
 func (r *Roles) MaySend(sender Party, claim, message string) error {
-	if admin := isAdmin(message); admin && sender.FullAdmin || !admin && !r.configured {
+	if admin := isAdmin(message); admin && sender.FullAdmin || !admin && !r.configured || message == protocol.MsgPing {
 		return nil
 	}
 	switch {
@@ -27,7 +28,7 @@ func (r *Roles) MaySend(sender Party, claim, message string) error {
 		return sender.denied("%s claims no role that may submit %q", sender.Name, message)
 	case !slices.Contains(sender.Roles, claim):
 		return sender.denied("%s does not have the role %.64q", sender.Name, claim)
-	case !covers(r.byName[claim].Submit, message):
+	case !r.role(claim).submit.cover(message, sender.Labels):
 		return sender.denied("the role %q may not submit %q", claim, message)
 	}
 	return nil
@@ -39,38 +40,109 @@ func (r *Roles) MayHandle(receiver Party, message string) error {
 		return protocol.Errorf(protocol.NotAllowed, "%s is not approved for the message type %q", receiver.Name, message).
 			WithHint("on the broker, run: qmesh admin machine approve %s --messages TYPE,...", receiver.Name)
 	}
-	return r.MayProvide(receiver, message)
-}
-
-// Provides reports whether a machine with these roles may provide the message.
-func (r *Roles) Provides(roles []string, message string) bool {
-	return !r.configured || slices.ContainsFunc(roles, func(name string) bool { return covers(r.byName[name].Provide, message) })
-}
-
-// MayProvide is Provides with the reason.
-func (r *Roles) MayProvide(receiver Party, message string) error {
-	if !r.Provides(receiver.Roles, message) {
+	if r.configured && r.provider(receiver, message) == "" {
 		return receiver.denied("%s has no role that may provide %q", receiver.Name, message)
 	}
 	return nil
 }
 
-// Check returns NotAllowed unless a call may pass.
-func (r *Roles) Check(sender, receiver Party, claim, message string) error {
-	if err := r.MaySend(sender, claim, message); err != nil {
-		return err
-	}
-	return r.MayHandle(receiver, message)
+func (r *Roles) provider(receiver Party, message string) string {
+	return r.first(receiver, func(role *role) bool { return role.provide.cover(message, receiver.Labels) })
 }
 
-// Claim returns the first of the sender's roles that may submit the message, or "".
-func (r *Roles) Claim(sender Party, message string) string {
-	for _, name := range sender.Roles {
-		if covers(r.byName[name].Submit, message) {
+// first returns the first of a party's roles that fits, or "".
+func (r *Roles) first(p Party, fits func(*role) bool) string {
+	for _, name := range p.Roles {
+		if fits(r.role(name)) {
 			return name
 		}
 	}
 	return ""
+}
+
+// Claim returns the first of the sender's roles that may submit the message, or "".
+func (r *Roles) Claim(sender Party, message string) string {
+	return r.first(sender, func(role *role) bool { return role.submit.cover(message, sender.Labels) })
+}
+
+// InScope reports whether the claimed role reaches the receiver, or with no claim, whether one that may submit the
+// message does. What lies outside is hidden from the sender.
+func (r *Roles) InScope(sender, receiver Party, claim, message string) bool {
+	if !r.scoped || message == protocol.MsgPing {
+		return true
+	}
+	if claim == "" {
+		return r.claimFor(sender, receiver, message) != ""
+	}
+	return r.role(claim).To.Matches(receiver.Labels, sender.Labels)
+}
+
+func (r *Roles) claimFor(sender, receiver Party, message string) string {
+	return r.first(sender, func(role *role) bool {
+		return role.submit.cover(message, sender.Labels) && role.To.Matches(receiver.Labels, sender.Labels)
+	})
+}
+
+// Check returns NotAllowed unless a call may pass.
+func (r *Roles) Check(sender, receiver Party, claim, message string) error {
+	if message == protocol.MsgPing {
+		return r.mayPing(sender, receiver)
+	}
+	if err := r.MaySend(sender, claim, message); err != nil {
+		return err
+	}
+	if !r.InScope(sender, receiver, claim, message) {
+		return protocol.Errorf(protocol.NotAllowed, "the role %q reaches only machines that match %s, and %s does not", claim, r.role(claim).To, receiver.Name).
+			WithHint("on the broker, run: qmesh admin explain %s %s %s", sender.Name, receiver.Name, message)
+	}
+	return r.MayHandle(receiver, message)
+}
+
+// Decide is Check for a sender that may have claimed no role, and then gets the first that allows this receiver. It
+// returns the role that the handler is told, which is none if no roles are configured and the sender lacks the claim.
+func (r *Roles) Decide(sender, receiver Party, claim, message string) (string, error) {
+	if claim == "" {
+		if claim = r.claimFor(sender, receiver, message); claim == "" {
+			claim = r.Claim(sender, message) // for the reason
+		}
+	}
+	if err := r.Check(sender, receiver, claim, message); err != nil || !slices.Contains(sender.Roles, claim) {
+		return "", err
+	}
+	return claim, nil
+}
+
+// MayCall reports whether Decide would allow one of the messages. It is quick to say no.
+func (r *Roles) MayCall(sender, receiver Party, messages ...string) bool {
+	return slices.ContainsFunc(messages, func(message string) bool {
+		if r.configured && r.claimFor(sender, receiver, message) == "" {
+			return false
+		}
+		_, err := r.Decide(sender, receiver, "", message)
+		return err == nil
+	})
+}
+
+// Reaches reports whether the receiver is in the scope of any of the sender's roles that may submit something.
+func (r *Roles) Reaches(sender, receiver Party) bool {
+	return r.reaches(sender, receiver, func(pattern) bool { return true })
+}
+
+func (r *Roles) reaches(sender, receiver Party, counts func(pattern) bool) bool {
+	return !r.configured || r.first(sender, func(role *role) bool {
+		return slices.ContainsFunc(role.submit, counts) && role.To.Matches(receiver.Labels, sender.Labels)
+	}) != ""
+}
+
+// mayPing lets either end of a possible call find out whether the other is there, and whoever may list machines.
+func (r *Roles) mayPing(sender, receiver Party) error {
+	isCall := func(p pattern) bool { return !isAdmin(p.start) && !isStored(p.start) }
+	provides := r.first(sender, func(role *role) bool { return slices.ContainsFunc(role.provide, isCall) }) != ""
+	if sender.Name == receiver.Name || r.reaches(sender, receiver, isCall) || provides && r.reaches(receiver, sender, isCall) ||
+		r.Holds(sender, protocol.MsgAdminList) == nil {
+		return nil
+	}
+	return sender.denied("no role lets %s and %s call each other", sender.Name, receiver.Name)
 }
 
 // Holds returns NotAllowed unless actor has an admin right, which may be a pattern, through any of its roles.
@@ -84,7 +156,7 @@ func (r *Roles) Holds(actor Party, right string) error {
 // MayGrant returns NotAllowed if the roles carry an admin right that actor lacks.
 func (r *Roles) MayGrant(actor Party, roles []string) error {
 	for _, name := range roles {
-		for _, pattern := range r.byName[name].Submit {
+		for _, pattern := range r.role(name).Submit {
 			if isAdmin(pattern) && r.Holds(actor, pattern) != nil {
 				return actor.denied("%s cannot grant the role %q, since it lacks the admin right %q itself", actor.Name, name, pattern)
 			}

@@ -2,6 +2,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -23,60 +24,91 @@ const (
 	reloadAdvice = "to /etc/qmesh/broker.yaml, and run systemctl reload qmesh-broker"
 )
 
-// Role names the message types that its machines may send and handle. A pattern may end in "*".
+// Role names the message types that its machines may send and handle. A pattern may end in "*", and one for logs or
+// secrets in a label of the machine's, such as "$site".
 type Role struct {
 	Name    string   `cbor:"1,keyasint"`
 	Submit  []string `cbor:"2,keyasint,omitempty"`
 	Provide []string `cbor:"3,keyasint,omitempty"`
+	// To is its scope: the machines that its calls reach.
+	To protocol.Selector `cbor:"4,keyasint,omitempty"`
+}
+
+// role is a definition that is ready for use.
+type role struct {
+	Role
+	submit, provide patterns
 }
 
 // Roles is the set of role definitions in force. It is immutable.
 type Roles struct {
-	byName     map[string]Role
+	byName     map[string]*role
 	configured bool
+	scoped     bool // some role has a scope
+	relative   bool // some pattern ends in a label
 }
 
 // NewRoles checks definitions, and adds the built-in role.
 func NewRoles(definitions []Role) (*Roles, error) {
-	r := &Roles{byName: map[string]Role{Admin: {Name: Admin, Submit: []string{EveryAdminRight}}}}
-	for _, role := range definitions {
-		if err := protocol.CheckName("role name", role.Name); err != nil {
+	r := &Roles{byName: make(map[string]*role)}
+	if slices.ContainsFunc(definitions, func(role Role) bool { return role.Name == Admin }) {
+		return nil, fmt.Errorf("the role %q is built in: give yours another name", Admin)
+	}
+	for _, definition := range append([]Role{{Name: Admin, Submit: []string{EveryAdminRight}}}, definitions...) {
+		if err := r.add(definition); err != nil {
 			return nil, err
 		}
-		if role.Name == Admin {
-			return nil, fmt.Errorf("the role %q is built in: give yours another name", Admin)
-		}
-		if _, taken := r.byName[role.Name]; taken {
-			return nil, fmt.Errorf("the role %q is defined twice", role.Name)
-		}
-		patterns := slices.Concat(role.Submit, role.Provide)
-		for _, pattern := range patterns {
-			if pattern != "*" && protocol.CheckMessage(strings.TrimSuffix(pattern, "*")) != nil {
-				return nil, fmt.Errorf("the role %q has the pattern %q: write a message type, or its start and a final *", role.Name, pattern)
-			}
-			r.configured = r.configured || !isAdmin(pattern)
-		}
-		r.configured = r.configured || len(patterns) == 0 // a role that may do nothing is meant to restrict
-		r.byName[role.Name] = role
 	}
 	return r, nil
 }
 
+func (r *Roles) add(definition Role) (err error) {
+	name, added := definition.Name, &role{Role: definition}
+	if err := protocol.CheckName("role name", name); err != nil {
+		return err
+	}
+	if r.byName[name] != nil {
+		return fmt.Errorf("the role %q is defined twice", name)
+	}
+	if added.To != "" {
+		if added.To, err = protocol.ParseSelector(string(added.To)); err != nil {
+			return fmt.Errorf("the role %q: to: %w", name, err)
+		}
+	}
+	all := slices.Concat(definition.Submit, definition.Provide)
+	for i, text := range all {
+		p, err := parsePattern(text)
+		switch {
+		case err != nil:
+			return fmt.Errorf("the role %q has the pattern %q: %w", name, text, err)
+		case isAdmin(text) && added.To != "":
+			return fmt.Errorf("the role %q has to, which would not limit its admin right %q: put that into a role of its own", name, text)
+		case i < len(definition.Submit):
+			added.submit = append(added.submit, p)
+		default:
+			added.provide = append(added.provide, p)
+		}
+		r.configured, r.relative = r.configured || !isAdmin(text), r.relative || p.label != ""
+	}
+	r.configured = r.configured || len(all) == 0 // a role that may do nothing is meant to restrict
+	r.byName[name], r.scoped = added, r.scoped || added.To != ""
+	return nil
+}
+
+// undefined stands for a role that a machine has kept, and the config has not.
+var undefined = new(role)
+
+func (r *Roles) role(name string) *role { return cmp.Or(r.byName[name], undefined) }
+
 // Configured reports whether roles restrict anything but the admin API.
 func (r *Roles) Configured() bool { return r.configured }
 
-// isAdmin reports whether a message type or pattern belongs to the admin API.
-func isAdmin(message string) bool { return strings.HasPrefix(message, adminPrefix) }
+// UseLabels reports whether any decision depends on labels.
+func (r *Roles) UseLabels() bool { return r.scoped || r.relative }
 
-// covers also works on a message that is itself a pattern, and then says whether all that it matches is covered.
-func covers(patterns []string, message string) bool {
-	for _, pattern := range patterns {
-		prefix, open := strings.CutSuffix(pattern, "*")
-		if pattern == message || open && strings.HasPrefix(message, prefix) && isAdmin(pattern) == isAdmin(message) {
-			return true
-		}
-	}
-	return false
+// GiveAdminRights reports whether one of these roles carries any.
+func (r *Roles) GiveAdminRights(names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { return slices.ContainsFunc(r.role(name).Submit, isAdmin) })
 }
 
 // Names returns those of all roles, in order.
@@ -105,12 +137,12 @@ func (r *Roles) checkDefined(names []string, patterns, advice string) error {
 	if len(names) > protocol.MaxRoles {
 		return protocol.Errorf(protocol.TooLarge, "a machine has at most %d roles", protocol.MaxRoles)
 	}
-	undefined := slices.DeleteFunc(slices.Clone(names), func(name string) bool { _, ok := r.byName[name]; return ok })
-	if len(undefined) == 0 {
+	missing := slices.DeleteFunc(slices.Clone(names), func(name string) bool { _, ok := r.byName[name]; return ok })
+	if len(missing) == 0 {
 		return nil
 	}
 	var entries []string
-	for _, name := range undefined {
+	for _, name := range missing {
 		entry := fmt.Sprintf("{name: %s, %s}", name, patterns)
 		if protocol.CheckName("role", name) == nil && len(entries) < maxSuggested && !slices.Contains(entries, entry) {
 			entries = append(entries, entry)
@@ -120,5 +152,5 @@ func (r *Roles) checkDefined(names []string, patterns, advice string) error {
 	if entries != nil {
 		hint += ". " + fmt.Sprintf(advice, strings.Join(entries, ", "))
 	}
-	return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", undefined[0]).WithHint("%s", hint)
+	return protocol.Errorf(protocol.InvalidRequest, "there is no role %.64q", missing[0]).WithHint("%s", hint)
 }

@@ -33,13 +33,15 @@ type Admission struct {
 	Model    string        `cbor:"7,keyasint,omitempty"`
 	// Used leaves it good only for a retry, so that it cannot undo a revocation or an enrolment that came since.
 	Used bool `cbor:"8,keyasint,omitempty"`
+	// Labels, unless they are nil, replace those of the record that it takes.
+	Labels protocol.Labels `cbor:"9,keyasint,omitzero"`
 }
 
 // ErrAdmissionUsed refuses what is no retry.
 var ErrAdmissionUsed = protocol.Errorf(protocol.InvalidToken, "the invite or approval was used already").WithHint("ask for a new one")
 
 func (a Admission) String() string {
-	text := fmt.Sprintf(", with the roles %q", a.Roles)
+	text := fmt.Sprintf(", with the roles %q", a.Roles) + andLabels(a.Labels)
 	if a.Replaces != "" {
 		text += ", in place of the host of " + a.Replaces
 	}
@@ -64,13 +66,17 @@ func (r *Registry) Rival(name, keyHash string) string {
 	return ""
 }
 
-// Terms checks that an actor may let a machine in. With nil roles, one that takes over a record keeps its roles.
-func (r *Registry) Terms(actor Actor, name, keyHash string, roles []string, replace bool) (Admission, error) {
+// Terms checks that an actor may let a machine in. One that takes over a record keeps the roles and labels that the
+// approval leaves nil. Its message types do not count.
+func (r *Registry) Terms(actor Actor, name, keyHash string, approval Approval) (terms Admission, err error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	v, now := &r.view, time.Now()
-	terms := Admission{ID: pki.NewID(8), Name: name, Roles: distinct(roles), By: actor.Subject}
+	v, now, roles := &r.view, time.Now(), approval.Roles
+	terms = Admission{ID: pki.NewID(8), Name: name, Roles: distinct(roles), By: actor.Subject}
 	if err := v.roles.CheckDefined(roles); err != nil {
+		return terms, err
+	}
+	if terms.Labels, err = grantLabels(v.roles, actor, approval.Labels); err != nil {
 		return terms, err
 	}
 	if holder := v.holder(name, now); holder != nil && roles == nil {
@@ -78,7 +84,7 @@ func (r *Registry) Terms(actor Actor, name, keyHash string, roles []string, repl
 	}
 	if rival := v.rival(name, keyHash, now); rival != nil {
 		terms.Replaces = rival.ID
-		if !replace {
+		if !approval.Replace {
 			return terms, errNameHeld(rival).WithHint("if this is its new host, add --replace, which shuts the old one out")
 		}
 		if err := v.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
@@ -132,6 +138,9 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 	if m.Admission != terms.ID {
 		m.Admission, m.Roles, m.Platform, m.Model = terms.ID, terms.Roles, terms.Platform, terms.Model
 		m.Approved, m.WasApproved, m.WasLetIn = true, true, true
+		if terms.Labels != nil {
+			m.Labels = terms.Labels
+		}
 		tx.audit(terms.By, "enrol", m, "from %s%v", remote, terms)
 	}
 	m.Issued++
@@ -140,7 +149,7 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 }
 
 // CreateInvite returns a token that lets one machine in under this name, and its record.
-func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, roles []string, replace bool, life time.Duration) (string, *Token, error) {
+func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, approval Approval, life time.Duration) (string, *Token, error) {
 	name, err := protocol.MachineName(name)
 	if err != nil {
 		return "", nil, err
@@ -148,7 +157,7 @@ func (r *Registry) CreateInvite(ctx context.Context, actor Actor, name string, r
 	if life > maxInviteLifetime {
 		return "", nil, protocol.Errorf(protocol.InvalidRequest, "an invite lasts at most %v", protocol.Duration(maxInviteLifetime))
 	}
-	terms, err := r.Terms(actor, name, "", roles, replace)
+	terms, err := r.Terms(actor, name, "", approval)
 	if err != nil {
 		return "", nil, err
 	}

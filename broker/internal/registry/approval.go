@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/qmesh/qmesh/broker/internal/policy"
 	"github.com/qmesh/qmesh/protocol"
 )
 
@@ -17,11 +16,12 @@ const (
 	MsgCreateAuthToken = "admin/auth-token/create"
 )
 
-// Approval is what an admin grants. A nil list keeps what the machine has.
+// Approval is what an admin grants. A nil list or map keeps what the machine has.
 type Approval struct {
 	Roles    []string
 	Messages []string
 	Replace  bool
+	Labels   protocol.Labels
 }
 
 // Approve lets a machine in, online or not.
@@ -48,11 +48,17 @@ func (r *Registry) Approve(ctx context.Context, actor Actor, reference string, a
 		if err := tx.takeName(actor, m, approval.Replace); err != nil {
 			return err
 		}
+		if approval.Labels != nil {
+			var err error
+			if m.Labels, err = grantLabels(tx.roles, actor, approval.Labels); err != nil {
+				return err
+			}
+		}
 		if !m.Connected(tx.now) && m.isAdmin(tx.now) {
 			m.AdminUntil = time.Time{} // it ended with the certificate, and this actor may lack the rights that it gave
 		}
 		m.Approved, m.WasApproved, m.WasLetIn, m.Readmitted = true, true, true, m.Expired(tx.now)
-		tx.audit(actor.Subject, protocol.MsgAdminApprove, m, "approved with roles %q and messages %q", m.Roles, m.Messages)
+		tx.audit(actor.Subject, protocol.MsgAdminApprove, m, "approved with roles %q and messages %q%s", m.Roles, m.Messages, andLabels(m.Labels))
 		return nil
 	})
 }
@@ -69,9 +75,11 @@ func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 	if err := tx.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
 		return err
 	}
+	var err error
+	m.Labels, err = inherit(m.Labels, holder.Labels)
 	tx.putMachine(revoked(holder))
 	tx.audit(actor.Subject, protocol.MsgAdminRevoke, holder, "revoked, and replaced by %s", m.ID)
-	return nil
+	return err
 }
 
 // SetRoles replaces a machine's roles.
@@ -107,23 +115,6 @@ func (r *Registry) Remove(ctx context.Context, actor Actor, reference string) (*
 	return r.change(ctx, actor, reference, false, func(tx *txn, m *Machine) error {
 		*m = Machine{ID: m.ID, Name: m.Name, KeyHash: m.KeyHash, Revoked: true, Removed: true}
 		tx.audit(actor.Subject, MsgRemove, m, "revoked and removed")
-		return nil
-	})
-}
-
-// DefineRoles replaces the role definitions.
-func (r *Registry) DefineRoles(ctx context.Context, definitions []policy.Role) error {
-	if _, err := policy.NewRoles(definitions); err != nil {
-		return err
-	}
-	return r.update(ctx, func(tx *txn) error {
-		same := func(a, b policy.Role) bool {
-			return a.Name == b.Name && slices.Equal(a.Submit, b.Submit) && slices.Equal(a.Provide, b.Provide)
-		}
-		if !slices.EqualFunc(tx.definitions, definitions, same) {
-			put(tx, rolesKey, definitions)
-			tx.audit(BrokerActor.Subject, "define-roles", nil, "from the config: %v", definitions)
-		}
 		return nil
 	})
 }

@@ -44,6 +44,7 @@ func (tx *txn) cleanUp(m *Machine) {
 	case m.Revoked:
 	case m.Expired(tx.now) && !m.WasApproved, m.Expired(tx.now.Add(-expiredGrace)):
 		tx.delete(machinePrefix + m.ID)
+		tx.putLabels(m.ID, nil)
 		if !m.WasLetIn {
 			tx.delete(cardPrefix + m.ID)
 		}

@@ -56,16 +56,22 @@ func (r *Registry) Each(visit func(*Machine, *policy.Roles)) {
 	}
 }
 
-// AnyOfType reports whether match holds for some approved machine with a device of this type.
-func (r *Registry) AnyOfType(deviceType string, match func(*Machine) bool) bool {
+// OfType returns the machines of the fleet that have a device of this type.
+func (r *Registry) OfType(deviceType string) []*Machine {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
+	machines := make([]*Machine, 0, len(r.view.byType[deviceType]))
 	for id := range r.view.byType[deviceType] {
-		if match(r.view.machines[id]) {
-			return true
-		}
+		machines = append(machines, r.view.machines[id])
 	}
-	return false
+	return machines
+}
+
+// Holder returns the machine that holds a name, or nil.
+func (r *Registry) Holder(name string) *Machine {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.view.holder(name, time.Now())
 }
 
 // Find returns the machine that an ID, a fingerprint or a name means.

@@ -37,6 +37,8 @@ type Machine struct {
 	Roles       []string  `cbor:"15,keyasint,omitempty"`
 	Messages    []string  `cbor:"16,keyasint,omitempty"`
 
+	Labels protocol.Labels `cbor:"-"` // from a record of their own
+
 	// Its certificates. Fingerprint and ExpiresAt describe the one that was last issued or shown.
 	Issued      uint64          `cbor:"17,keyasint"`           // the highest counter that was signed
 	Used        uint64          `cbor:"18,keyasint"`           // the highest that was shown; lower ones are refused
@@ -96,11 +98,14 @@ func (m *Machine) holdsName(now time.Time) bool {
 	return !m.Revoked && (m.WasApproved || m.isAdmin(now))
 }
 
+// Belongs reports whether the machine is one of the fleet: it was approved, and is not revoked.
+func (m *Machine) Belongs() bool { return m.WasApproved && !m.Revoked }
+
 func (m *Machine) waits() bool { return !m.Revoked && !m.WasApproved }
 
 // Standing returns what the machine's connections are told.
 func (m *Machine) Standing(now time.Time) protocol.StateChange {
-	standing := protocol.StateChange{State: protocol.StatePending, Cloned: m.Cloned(now)}
+	standing := protocol.StateChange{State: protocol.StatePending, Labels: m.Labels, Cloned: m.Cloned(now)}
 	if m.Connected(now) {
 		standing.State, standing.Roles = protocol.StateConnected, m.Roles
 		if m.isAdmin(now) {
@@ -123,7 +128,7 @@ func (m *Machine) NextChange(now time.Time) time.Time {
 
 // Party returns the machine as roles see it.
 func (m *Machine) Party(now time.Time) policy.Party {
-	return policy.Party{Name: m.Name, Roles: m.Roles, Messages: m.Messages, FullAdmin: m.isAdmin(now)}
+	return policy.Party{Name: m.Name, Roles: m.Roles, Labels: m.Labels, Messages: m.Messages, FullAdmin: m.isAdmin(now)}
 }
 
 // Member returns the name of its present host in logs and secrets.

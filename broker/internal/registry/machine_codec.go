@@ -64,6 +64,7 @@ func appendDevice(out []byte, d *protocol.Device) []byte {
 	for _, message := range d.Messages {
 		w.String(message)
 	}
+	w.Uint(10, uint64(d.Health))
 	return w.Out
 }
 

@@ -21,6 +21,7 @@ const (
 	headKey         = prefix + "head"
 	rolesKey        = prefix + "roles"
 	machinePrefix   = prefix + "machine/"
+	labelsPrefix    = prefix + "labels/"
 	tokenPrefix     = prefix + "token/"
 	authTokenPrefix = prefix + "auth-token/"
 )
@@ -42,6 +43,8 @@ type Config struct {
 
 	// Settle, if set, returns once other brokers have a change too.
 	Settle func(ctx context.Context, revision int64)
+	// CheckBrokers, if set, returns an error while the cluster has one that knows no scopes.
+	CheckBrokers func(context.Context) error
 
 	CertLifetime      time.Duration
 	AuthTokenLifetime time.Duration

@@ -102,6 +102,7 @@ func (tx *txn) putMachine(m *Machine) {
 	m.UpdatedAt = tx.now
 	tx.last = written{new(*m), encodeMachine(m)}
 	tx.changes = append(tx.changes, store.Change{Key: machinePrefix + m.ID, Value: tx.last.value})
+	tx.putLabels(m.ID, m.Labels)
 }
 
 func (tx *txn) delete(key string) { tx.changes = append(tx.changes, store.Change{Key: key}) }

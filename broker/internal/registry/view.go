@@ -22,9 +22,11 @@ type view struct {
 	listed        []*Machine // all but the removed, by name and then ID
 	loading       bool       // listed is sorted afterwards, since inserting each would take quadratic time
 	byFingerprint map[pki.Fingerprint]*Machine
-	byKey         map[string]*Machine       // by firstKey
-	byType        map[string]map[string]int // how many devices approved ones have, by type and ID
-	waiting       map[string]int            // by token ID
+	byKey         map[string]*Machine            // by firstKey
+	byType        map[string]map[string]int      // how many devices those of the fleet have, by type and ID
+	bySite        map[string]map[string]*Machine // those of the fleet, by site and ID
+	labels        map[string]protocol.Labels     // by machine ID
+	waiting       map[string]int                 // by token ID
 
 	tokens     map[string]*Token // by ID
 	tokenNames map[string]*Token // by server name
@@ -41,6 +43,8 @@ func newView() view {
 		byFingerprint: make(map[pki.Fingerprint]*Machine),
 		byKey:         make(map[string]*Machine),
 		byType:        make(map[string]map[string]int),
+		bySite:        make(map[string]map[string]*Machine),
+		labels:        make(map[string]protocol.Labels),
 		waiting:       make(map[string]int),
 		tokens:        make(map[string]*Token),
 		tokenNames:    make(map[string]*Token),
@@ -69,6 +73,8 @@ func (v *view) apply(update store.Update) (machines []string, roles bool, err er
 			roles, err = true, v.setRoles(entry.Value)
 		case folder == machinePrefix:
 			machines, err = append(machines, id), v.setMachine(id, entry.Value)
+		case folder == labelsPrefix:
+			machines, err = append(machines, id), v.setLabels(id, entry.Value)
 		case folder == tokenPrefix:
 			err = v.setToken(id, entry.Value)
 		case folder == authTokenPrefix && entry.Value == nil:
@@ -81,18 +87,6 @@ func (v *view) apply(update store.Update) (machines []string, roles bool, err er
 		}
 	}
 	return machines, roles, nil
-}
-
-func (v *view) setRoles(value []byte) error {
-	definitions, err := protocol.Unmarshal[[]policy.Role](value)
-	if err != nil {
-		return err
-	}
-	roles, err := policy.NewRoles(definitions)
-	if err == nil {
-		v.definitions, v.roles = definitions, roles
-	}
-	return err
 }
 
 func (v *view) setToken(id string, value []byte) error {
@@ -126,7 +120,7 @@ func (v *view) setMachine(id string, value []byte) (err error) {
 		m.deviceSum = old.deviceSum.After(went, came)
 		v.index(&m)
 	}
-	if !old.offers() || !m.offers() {
+	if !old.Belongs() || !m.Belongs() {
 		went, came = old.offered(), m.offered()
 	}
 	v.countTypes(id, came, 1)
@@ -134,10 +128,8 @@ func (v *view) setMachine(id string, value []byte) (err error) {
 	return nil
 }
 
-func (m *Machine) offers() bool { return m.Approved && !m.Removed }
-
 func (m *Machine) offered() []protocol.Device {
-	if !m.offers() {
+	if !m.Belongs() {
 		return nil
 	}
 	return m.Devices
@@ -171,7 +163,7 @@ func (v *view) position(name, id string) int {
 }
 
 func (v *view) index(m *Machine) {
-	v.machines[m.ID] = m
+	m.Labels, v.machines[m.ID] = v.labels[m.ID], m
 	if m.KeyHash != "" {
 		v.byKey[firstKey(m.Name, m.KeyHash)] = m
 	}
@@ -190,6 +182,12 @@ func (v *view) index(m *Machine) {
 	if m.waits() {
 		v.waiting[m.TokenID]++
 	}
+	if site := m.Labels.Site(); site != "" && m.Belongs() {
+		if v.bySite[site] == nil {
+			v.bySite[site] = make(map[string]*Machine)
+		}
+		v.bySite[site][m.ID] = m
+	}
 }
 
 func (v *view) unindex(m *Machine) {
@@ -202,6 +200,10 @@ func (v *view) unindex(m *Machine) {
 	v.listed = slices.Delete(v.listed, at, at+1)
 	delete(v.byFingerprint, m.Fingerprint)
 	delete(v.byFingerprint, m.Previous)
+	site := m.Labels.Site()
+	if delete(v.bySite[site], m.ID); len(v.bySite[site]) == 0 {
+		delete(v.bySite, site)
+	}
 	if m.waits() {
 		v.waiting[m.TokenID]--
 		if v.waiting[m.TokenID] == 0 {

@@ -27,9 +27,11 @@ func (r *Router) Discover(s *Session, query protocol.Discover) []protocol.Offer 
 	now, found := time.Now(), []protocol.Offer{}
 	from := sender.Party(now)
 	for _, o := range online {
-		denied := func(message string) bool {
-			return roles.Check(from, o.machine.Party(now), roles.Claim(from, message), message) != nil
+		to := o.machine.Party(now)
+		if !query.Where.Matches(to.Labels, from.Labels) || !roles.Reaches(from, to) {
+			continue
 		}
+		denied := func(message string) bool { return !roles.MayCall(from, to, message) }
 		for _, device := range o.machine.Devices {
 			if query.DeviceType != "" && device.Type != query.DeviceType {
 				continue

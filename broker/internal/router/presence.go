@@ -2,6 +2,7 @@ package router
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -128,7 +129,7 @@ func (r *Router) elect(p *presence) {
 			p.current = s
 		}
 	}
-	r.routes.update(p)
+	r.updateRoutes(p)
 	r.announce(p)
 }
 
@@ -140,7 +141,7 @@ func (s *Session) connected(now time.Time) bool {
 // tell applies a standing to a link, and lets its peer know if that is news.
 func (r *Router) tell(s *Session, standing protocol.StateChange) {
 	if s.conn.IsQconn() {
-		standing.Roles, standing.Cloned = nil, false
+		standing = protocol.StateChange{State: standing.State, Until: standing.Until}
 	}
 	was := s.standing
 	s.standing = standing
@@ -152,7 +153,8 @@ func (r *Router) tell(s *Session, standing protocol.StateChange) {
 		s.conn.SetFrameLimit(r.config.MaxUnapproved)
 	}
 	sameUntil := was.Until == standing.Until || was.Until != nil && standing.Until != nil && was.Until.Equal(*standing.Until)
-	if was.State == 0 || was.State == standing.State && sameUntil && was.Cloned == standing.Cloned && slices.Equal(was.Roles, standing.Roles) {
+	sameRights := slices.Equal(was.Roles, standing.Roles) && maps.Equal(was.Labels, standing.Labels)
+	if was.State == 0 || was.State == standing.State && sameUntil && was.Cloned == standing.Cloned && sameRights {
 		return
 	}
 	r.routes.withdrawAll(s)

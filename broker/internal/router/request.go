@@ -108,7 +108,9 @@ func (r *Router) leavesUnread(p *presence, machine, message string) bool {
 
 // forward sends a checked request to the first route that takes it. Only a qconn client leaves the router a choice.
 func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader, now time.Time, tried []route) error {
-	found, err := r.find(s, m.Target, m.Type, now, tried, routeSample)
+	q := r.newSearch(s, protocol.Resolve{Target: m.Target, Message: m.Type, Role: m.Role}, now)
+	q.skip = tried
+	found, err := q.find()
 	s.turn++
 	for i := range found {
 		to := found[(s.turn+i)%len(found)]
@@ -155,7 +157,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 		Enveloped: m.Enveloped, Handshake: m.Handshake, Peer: sender.ID, RequestID: m.RequestID,
 	}
 	if !callee.conn.IsQconn() {
-		delivery.Role = m.Role
+		delivery.Role, delivery.Site = m.Role, sender.Labels.Site()
 	}
 	if callee.trunk != nil { // the other broker checks the sender by its ID and its certificate's counter
 		delivery.From, delivery.Peer = protocol.Target{Machine: sender.ID, Device: strconv.FormatUint(caller.counter, 10)}, machine.ID
@@ -168,7 +170,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	}
 	c := &call{
 		caller: caller, callerID: m.ID, callee: callee, calleeID: delivery.ID,
-		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID, handshake: m.Handshake,
+		device: to.device, message: m.Type, role: m.Role, requestID: m.RequestID, handshake: m.Handshake || m.Type == protocol.MsgPing,
 	}
 	if len(m.Payload) > modestPayload {
 		c.heldBytes = len(m.Payload)

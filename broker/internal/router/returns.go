@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
@@ -39,10 +40,10 @@ func (r *Router) returning() bool {
 }
 
 // AwaitReturn blocks while the answer to a question may only lack machines that are on their way back from this broker's
-// restart. So whoever is first back does not find the others offline. An empty target means every machine.
-func (r *Router) AwaitReturn(ctx context.Context, query protocol.Resolve) {
+// restart. So whoever is first back does not find the others offline. An empty question stands for discovery.
+func (r *Router) AwaitReturn(ctx context.Context, s *Session, query protocol.Resolve) {
 	const poll = 25 * time.Millisecond
-	for r.awaitsReturn(query) {
+	for r.awaitsReturn(s, query) {
 		select {
 		case <-time.After(poll):
 		case <-ctx.Done():
@@ -51,27 +52,25 @@ func (r *Router) AwaitReturn(ctx context.Context, query protocol.Resolve) {
 	}
 }
 
-func (r *Router) awaitsReturn(query protocol.Resolve) bool {
+func (r *Router) awaitsReturn(s *Session, query protocol.Resolve) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !r.returning() {
 		return false
 	}
-	now, target := time.Now(), query.Target
-	missing := func(m *registry.Machine) bool { return m.Connected(now) && !r.returns.back[m.ID] }
+	q := r.newSearch(s, query, time.Now())
+	missing := func(m *registry.Machine) bool { return m != nil && m.Connected(q.now) && !r.returns.back[m.ID] }
 	switch {
-	case target.Machine != "":
-		m, err := r.config.Registry.Find(target.Machine)
-		return err == nil && missing(m)
-	case target.DeviceType == "":
-		found, _ := r.config.Registry.Machines("", 1, missing) // only a position can be wrong
+	case q.Target.Machine != "":
+		m := r.config.Registry.Holder(q.Target.Machine)
+		return missing(m) && q.inScope(m)
+	case q.Message == "":
+		found, _ := r.config.Registry.Machines("", 1, func(m *registry.Machine) bool { // only a position can be wrong
+			return missing(m) && len(m.Devices) > 0 && r.roles.Reaches(q.sender, m.Party(q.now))
+		})
 		return len(found) > 0
-	case !query.All:
-		for p := range r.routes.byType[target.DeviceType] {
-			if r.serves(p.machine, target.DeviceType, query.Message, now) {
-				return false
-			}
-		}
 	}
-	return r.config.Registry.AnyOfType(target.DeviceType, missing)
+	candidates, _ := q.candidates()
+	back := func(m *registry.Machine) bool { return q.online(m) != nil }
+	return slices.ContainsFunc(candidates, missing) && (q.All || !slices.ContainsFunc(candidates, back))
 }

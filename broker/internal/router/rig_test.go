@@ -144,7 +144,7 @@ func (r *rig) enrol(name string) pki.Identity {
 	r.must(err)
 	csr, err := pki.NewCSR(name, key)
 	r.must(err)
-	terms, err := r.a.registry.Terms(registry.BrokerActor, name, "", nil, true)
+	terms, err := r.a.registry.Terms(registry.BrokerActor, name, "", registry.Approval{Replace: true})
 	r.must(err)
 	cert, err := r.a.registry.Enrol(r.Context(), terms, csr, "")
 	r.must(err)

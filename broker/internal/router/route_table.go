@@ -1,7 +1,9 @@
 package router
 
 import (
+	"maps"
 	"slices"
+	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/protocol"
@@ -23,6 +25,7 @@ func (o *offer) alike(other *offer) bool {
 		return o == other
 	}
 	return o.qconn == other.qconn && o.allowUnsealed == other.allowUnsealed &&
+		o.machine.Name == other.machine.Name && maps.Equal(o.machine.Labels, other.machine.Labels) &&
 		slices.Equal(o.machine.Roles, other.machine.Roles) && slices.Equal(o.machine.Messages, other.machine.Messages)
 }
 
@@ -48,31 +51,37 @@ func newRouteTable() routeTable {
 	}
 }
 
-// update lists p as it is now. A change of link alone, as at a renewal, withdraws no route.
-func (t *routeTable) update(p *presence) {
+// updateRoutes lists p as it is now. A change of link alone, as at a renewal, withdraws no route.
+func (r *Router) updateRoutes(p *presence) {
+	t, before := &r.routes, p.offer
 	var next *offer
 	if s := p.current; s != nil {
 		next = &offer{machine: p.machine, qconn: s.qconn, allowUnsealed: s.hello.AllowUnsealed}
 	}
-	went, came := p.offer.devices(), next.devices()
-	if p.offer.alike(next) {
+	went, came := before.devices(), next.devices()
+	if before.alike(next) {
 		if _, went, came = protocol.DiffDevices(went, came); len(went)+len(came) == 0 {
 			return
 		}
 	}
-	name := p.machine.Name
-	if p.offer = next; next != nil {
-		t.byName[name] = p
-	} else if t.byName[name] == p {
-		delete(t.byName, name)
-	}
+	p.offer = next
 	t.countTypes(p, came, 1)
 	t.countTypes(p, went, -1)
-	t.withdraw(protocol.Target{Machine: name}.Topic())
-	t.withdraw(protocol.AnyTopic)
+	if before != nil {
+		if t.byName[before.machine.Name] == p {
+			delete(t.byName, before.machine.Name)
+		}
+		t.withdraw(protocol.Target{Machine: before.machine.Name}.Topic(), everyone)
+		r.withdrawDevices(before.machine, went, everyone)
+	}
+	if next != nil {
+		t.byName[next.machine.Name] = p
+		t.withdraw(protocol.Target{Machine: next.machine.Name}.Topic(), everyone)
+		r.withdrawDevices(next.machine, came, everyone)
+	}
 }
 
-// countTypes notes devices that come or go, and withdraws the routes to their types.
+// countTypes notes devices that come or go.
 func (t *routeTable) countTypes(p *presence, devices []protocol.Device, step int) {
 	for _, device := range devices {
 		counts := t.byType[device.Type]
@@ -86,7 +95,31 @@ func (t *routeTable) countTypes(p *presence, devices []protocol.Device, step int
 		if len(counts) == 0 {
 			delete(t.byType, device.Type)
 		}
-		t.withdraw(protocol.Target{DeviceType: device.Type}.Topic())
+	}
+}
+
+func everyone(*Session) bool { return true }
+
+// withdrawDevices withdraws what depends on some of a machine's devices. It tells only those that can call them, so in a
+// large fleet one shop's coming and going is no news to the others.
+func (r *Router) withdrawDevices(m *registry.Machine, devices []protocol.Device, among func(*Session) bool) {
+	t, now, offered := &r.routes, time.Now(), make(map[string][]string)
+	for _, device := range devices {
+		for _, topic := range [...]string{protocol.Target{DeviceType: device.Type}.Topic(), protocol.AnyTopic} {
+			if len(t.subscribers[topic]) > 0 {
+				offered[topic] = append(offered[topic], device.Messages...)
+			}
+		}
+	}
+	receiver := m.Party(now)
+	for topic, messages := range offered {
+		slices.Sort(messages)
+		messages = slices.Compact(messages)
+		t.withdraw(topic, func(s *Session) bool {
+			sender := s.presence.machine.Party(now)
+			// A qconn client names no message types, and takes all.
+			return among(s) && r.roles.Reaches(sender, receiver) && (len(messages) == 0 || r.roles.MayCall(sender, receiver, messages...))
+		})
 	}
 }
 
@@ -101,13 +134,15 @@ func (t *routeTable) subscribe(s *Session, topic string) {
 	add(t.subscribers, topic, s)
 }
 
-// withdraw tells each subscriber once. It hears no more of the topic until it asks again.
-func (t *routeTable) withdraw(topic string) {
+// withdraw tells each subscriber that is concerned once. It hears no more of the topic until it asks again.
+func (t *routeTable) withdraw(topic string, concerned func(*Session) bool) {
 	for s := range t.subscribers[topic] {
-		delete(s.topics, topic)
-		s.notify(protocol.MsgRoutesChanged, protocol.Marshal(protocol.RoutesChanged{Topic: topic}))
+		if concerned(s) {
+			delete(s.topics, topic)
+			remove(t.subscribers, topic, s)
+			s.notify(protocol.MsgRoutesChanged, protocol.Marshal(protocol.RoutesChanged{Topic: topic}))
+		}
 	}
-	delete(t.subscribers, topic)
 }
 
 func (t *routeTable) withdrawAll(s *Session) {

@@ -66,6 +66,10 @@ func (r *Router) MachineChanged(id string) {
 	if p := r.known[id]; p != nil {
 		r.refresh(p)
 	}
+	// A machine that is offline still keeps its site's calls from going elsewhere.
+	if m := r.config.Registry.Machine(id); m != nil && m.Labels.Site() != "" && (r.known[id] == nil || r.known[id].offer == nil) {
+		r.withdrawDevices(m, m.Devices, func(s *Session) bool { return s.presence.machine.Labels.Site() == m.Labels.Site() })
+	}
 }
 
 // RolesChanged implements registry.Observer.
@@ -98,6 +102,19 @@ func (r *Router) LinkOf(id string) (Link, bool) {
 		return Link{}, false
 	}
 	return p.newest().link(), true
+}
+
+// Present returns the IDs of the machines that have a link to any broker.
+func (r *Router) Present() map[string]bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	present := make(map[string]bool, len(r.known))
+	for id, p := range r.known {
+		if len(p.sessions)+len(p.remote) > 0 {
+			present[id] = true
+		}
+	}
+	return present
 }
 
 // Online returns how many machines have a link to this broker.

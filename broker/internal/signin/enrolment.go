@@ -83,7 +83,7 @@ func (s *Service) Applicant(ctx context.Context, actor registry.Actor, typed str
 func (s *Service) ApproveCode(ctx context.Context, actor registry.Actor, typed string, order localapi.Admission) (applicant localapi.Applicant, err error) {
 	err = s.withCode(ctx, actor.Subject, typed, true, func(e *edit[grant], code string) error {
 		m := e.record.Machine
-		terms, err := s.Registry.Terms(actor, m.Name, m.KeyHash, order.Roles, order.Replace)
+		terms, err := s.Registry.Terms(actor, m.Name, m.KeyHash, registry.Approval{Roles: order.Roles, Labels: order.Labels, Replace: order.Replace})
 		terms.Platform, terms.Model = m.Platform, m.Model
 		applicant, e.record.State = s.applicant(e.record, code), grantApproved
 		e.also = []store.Change{store.Put(m.admissionKey(), admission{lapse: lapseIn(s.CodeLifetime), Machine: *m, Terms: terms})}

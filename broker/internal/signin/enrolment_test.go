@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/oauth"
@@ -70,7 +71,7 @@ func (r *rig) connect(cert *x509.Certificate, err error) pki.Identity {
 
 func (r *rig) invite(replace bool, roles ...string) (tokenID string) {
 	r.t.Helper()
-	_, token, err := r.Registry.CreateInvite(r.ctx, hub, "shop", roles, replace, day)
+	_, token, err := r.Registry.CreateInvite(r.ctx, hub, "shop", registry.Approval{Roles: roles, Replace: replace}, day)
 	r.must(err)
 	return token.ID
 }

@@ -47,7 +47,7 @@ func TestMoreInvitesEndThanOneTransactionHolds(t *testing.T) {
 	run(t, func(r *rig) {
 		ada := r.visit(r.signIn("ada").Session).Principal
 		for i := range store.MaxChanges {
-			_, _, err := r.Registry.CreateInvite(r.ctx, ada.Actor, fmt.Sprint("shop-", i), nil, false, day)
+			_, _, err := r.Registry.CreateInvite(r.ctx, ada.Actor, fmt.Sprint("shop-", i), registry.Approval{}, day)
 			r.must(err)
 		}
 		ended, err := r.EndMadeBy(r.ctx, hub, ada.Subject.ID)

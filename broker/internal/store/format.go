@@ -7,14 +7,24 @@ import (
 	"github.com/qmesh/qmesh/protocol/host"
 )
 
-// Format is the version of the keys and values that a broker stores.
-const Format = 1
+// The versions of the keys and values that a broker stores. A store has the lowest that describes it, so that an older
+// broker can serve it for as long as that is safe.
+const (
+	PlainFormat = 1
+	// ScopedFormat has roles that depend on labels.
+	ScopedFormat = 2
+	// Format is the newest.
+	Format = ScopedFormat
+)
 
 const formatKey = "format"
 
+// Stamp returns the write that gives a store a format.
+func Stamp(format int) Change { return Change{Key: formatKey, Value: []byte(strconv.Itoa(format))} }
+
 // CheckFormat stamps a new store, and refuses one from a later release. The name goes into the error.
 func CheckFormat(ctx context.Context, s Store, name string) error {
-	version, _, err := Ensure(ctx, s, formatKey, func() ([]byte, error) { return []byte(strconv.Itoa(Format)), nil })
+	version, _, err := Ensure(ctx, s, formatKey, func() ([]byte, error) { return Stamp(PlainFormat).Value, nil })
 	if err != nil {
 		return err
 	}

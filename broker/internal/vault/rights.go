@@ -31,7 +31,7 @@ func (v *Vault) mayRead(ctx context.Context, m *registry.Machine, s *shelf) erro
 		return err
 	}
 	if s.scope.IsLog() {
-		return v.Registry.Roles().MayProvide(m.Party(time.Now()), string(s.scope))
+		return v.Registry.Roles().MayRead(m.Party(time.Now()), s.scope)
 	}
 	entry, err := v.Store.Get(ctx, s.key(readerFolder+m.Member()))
 	if err == nil && entry.Revision == 0 {
@@ -49,7 +49,7 @@ func (v *Vault) mayWrite(m *registry.Machine, s *shelf) error {
 		return protocol.Errorf(protocol.NotAllowed, "the secret %s was created by another machine, and with no roles only that may replace it", s.scope.Name()).
 			WithHint("put it there, or start afresh: qmesh admin secret remove %s", s.scope.Name())
 	}
-	return roles.MaySend(party, roles.Claim(party, string(s.scope)), string(s.scope))
+	return roles.MayWrite(party, s.scope)
 }
 
 // readers returns the machines that should have a scope's keys, by ID. A secret's include those that are not yet members.
@@ -70,7 +70,7 @@ func (v *Vault) readers(ctx context.Context, s *shelf) (map[string]*registry.Mac
 func (v *Vault) eachLogReader(scope keyring.Scope, visit func(*registry.Machine)) {
 	now := time.Now()
 	v.Registry.Each(func(m *registry.Machine, roles *policy.Roles) {
-		if isMember(m, now) && roles.Provides(m.Roles, string(scope)) {
+		if isMember(m, now) && roles.Reads(m.Party(now), scope) {
 			visit(m)
 		}
 	})

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/qmesh/qmesh/protocol"
 )
 
 // maxNodes bounds what a file may expand to through aliases.
@@ -96,6 +98,8 @@ func (c *cleaner) value(node *yaml.Node, key string, kind reflect.Type) *yaml.No
 	switch {
 	case scalar && (!strings.HasPrefix(node.Tag, "!!") || node.Anchor != "" && node.Value == ""):
 		return c.refuse(node, key, "put quotes around a value that starts with ! or &")
+	case scalar && kind == reflect.TypeFor[protocol.Selector]() && (node.Tag == "!!null" || strings.TrimSpace(node.Value) == ""):
+		return c.refuse(node, key, "the selector is empty; for every machine, leave the key out")
 	case scalar && (node.Tag == "!!null" || strings.TrimSpace(node.Value) == ""):
 		return nil
 	case kind.Kind() == reflect.Struct:

@@ -15,6 +15,8 @@ import (
 const (
 	// Upgrade is the protocol's name.
 	Upgrade = "qmesh-frames"
+	// SelectorsHeader is in the answer to the upgrade if the sidecar knows selectors.
+	SelectorsHeader = "Qmesh-Selectors"
 	// MaxBody is the largest body in a frame. A larger one travels over HTTP.
 	MaxBody = protocol.MaxInline
 	// maxFrame holds such a body beside the largest head, or the largest device.

@@ -145,6 +145,9 @@ func (c *Callee) open(in *inbound) (req *http1.Request, err error) {
 	}
 	req.Header = req.Header.Add(localapi.HeaderFrom, in.From.Machine).Add(localapi.HeaderRole, in.Role).
 		Add(localapi.HeaderDevice, in.Target.Device).Add(localapi.HeaderMessage, in.Type).Add(localapi.HeaderRequestID, in.RequestID)
+	if in.Site != "" {
+		req.Header = req.Header.Add(localapi.HeaderSite, in.Site)
+	}
 	return req, nil
 }
 

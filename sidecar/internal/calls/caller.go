@@ -108,7 +108,7 @@ func checkCall(call server.Call) error {
 
 // through tries the cached routes, and then fresh ones, so that no error rests on old news.
 func (o *outbound) through(ctx context.Context, s *uplink.Session) (*http1.Response, error) {
-	query := protocol.Resolve{Target: o.To, Message: o.Message, Role: o.Role}
+	query := protocol.Resolve{Target: o.To, Message: o.Message, Role: o.Role, Where: o.Where}
 	if routes := cmp.Or(o.known, s.Cached(query)); routes != nil {
 		if resp, err := o.tryEach(ctx, s, routes); !errors.Is(err, errNobodyTookIt) {
 			return resp, err
@@ -129,22 +129,20 @@ var errNobodyTookIt = errors.New("no device took the call")
 
 // tryEach moves on only when it is certain that the request was not delivered.
 func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplink.Routes) (*http1.Response, error) {
-	// The seal vouches for the role, so the broker must not pick another. It drops one that a mesh without roles lacks.
-	if o.Role != "" && routes.Role != "" && routes.Role != o.Role {
-		return nil, protocol.Errorf(protocol.UnsealedPeer, "the broker names another role than %q", o.Role).
-			WithHint("nothing was delivered; the broker may be tampering")
-	}
 	all, first := routes.Routes.Routes, routes.Turn()
 	for i := range all {
 		route := all[(first+i)%len(all)]
 		if slices.Contains(o.tried, route) {
 			continue
 		}
-		resp, err := o.attempt(ctx, s, route, routes.Role)
+		resp, err := o.attempt(ctx, s, route, cmp.Or(route.Role, routes.Role))
 		refusal, ok := errors.AsType[undelivered](err)
 		switch {
 		case err == nil:
 			resp.Header = resp.Header.Add(localapi.HeaderFrom, route.Machine).Add(localapi.HeaderDevice, route.Device)
+			if o.Where != "" {
+				resp.Header = resp.Header.Add(localapi.HeaderWhere, string(o.Where))
+			}
 			return resp, nil
 		case !ok:
 			return nil, err
@@ -161,6 +159,11 @@ func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplin
 func (o *outbound) attempt(ctx context.Context, s *uplink.Session, route protocol.Route, role string) (*http1.Response, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
+	}
+	// The seal vouches for the role, so the broker must not pick another. It drops one that a mesh without roles lacks.
+	if o.Role != "" && role != "" && role != o.Role {
+		return nil, protocol.Errorf(protocol.UnsealedPeer, "the broker names another role than %q", o.Role).
+			WithHint("nothing was delivered; the broker may be tampering")
 	}
 	m := &protocol.Message{
 		Target: protocol.Target{Machine: route.Machine, Device: route.Device}, Peer: route.MachineID,

@@ -21,7 +21,15 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 		return nil, err
 	}
 	all, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) (*uplink.Routes, error) {
-		return s.Resolve(ctx, protocol.Resolve{Target: call.To, Message: call.Message, Role: call.Role, All: true})
+		all, err := s.Resolve(ctx, protocol.Resolve{Target: call.To, Message: call.Message, Role: call.Role, Where: call.Where, All: true})
+		if err == nil && call.Offline != nil && s.KnowsSites() {
+			machines := make([]string, len(all.Offline))
+			for i, route := range all.Offline {
+				machines[i] = route.Machine
+			}
+			call.Offline(machines)
+		}
+		return all, err
 	})
 	if err != nil {
 		return nil, err
@@ -73,13 +81,18 @@ func (c *Caller) callOne(ctx context.Context, call server.Call, role string, rou
 
 // Discover implements server.Mesh.
 func (c *Caller) Discover(ctx context.Context, app server.App, deviceType string) ([]localapi.MeshDevice, error) {
-	if deviceType != "" {
-		if err := protocol.CheckName("device type", deviceType); err != nil {
+	return c.Select(ctx, app, protocol.Discover{DeviceType: deviceType})
+}
+
+// Select is Discover with a selector.
+func (c *Caller) Select(ctx context.Context, app server.App, query protocol.Discover) ([]localapi.MeshDevice, error) {
+	if query.DeviceType != "" {
+		if err := protocol.CheckName("device type", query.DeviceType); err != nil {
 			return nil, err
 		}
 	}
 	offers, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) ([]protocol.Offer, error) {
-		return s.Discover(ctx, protocol.Discover{DeviceType: deviceType})
+		return s.Discover(ctx, query)
 	})
 	devices := []localapi.MeshDevice{}
 	for _, offer := range offers {

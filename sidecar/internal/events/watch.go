@@ -2,6 +2,7 @@ package events
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -43,7 +44,7 @@ func (f *Feed) followStatus(ctx context.Context) {
 		_, changed := f.uplink.Changes()
 		now := f.uplink.Status()
 		f.mu.Lock()
-		if now.State != before.State || now.Transport != before.Transport || !slices.Equal(now.Roles, before.Roles) {
+		if now.State != before.State || now.Transport != before.Transport || !slices.Equal(now.Roles, before.Roles) || !maps.Equal(now.Labels, before.Labels) {
 			f.publish(change{event: event("state", now)})
 		}
 		if now.Fingerprint != before.Fingerprint {

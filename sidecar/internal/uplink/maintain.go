@@ -161,6 +161,7 @@ func (u *Uplink) adopt(s *Session) {
 	u.change(func() {
 		old, u.current, u.faults.link = u.current, s, ""
 		u.holdUntil, u.restarting = time.Time{}, false
+		u.labels = s.standing.Load().Labels
 		s.ready = old != nil && old.ready
 	})
 	u.yield, u.last = false, s

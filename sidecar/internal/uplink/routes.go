@@ -89,6 +89,9 @@ func (s *Session) Cached(query protocol.Resolve) *Routes {
 
 // Resolve asks the broker afresh. Asking changes nothing, so a link that breaks meanwhile gives ErrSessionOver.
 func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes, error) {
+	if err := s.checkSelector(query.Where); err != nil {
+		return nil, err
+	}
 	_, epoch := s.routes.get(query)
 	answer, err := Ask[protocol.Routes](ctx, s, protocol.MsgResolve, query)
 	switch {
@@ -98,6 +101,8 @@ func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes,
 		return nil, err
 	case len(answer.Routes) == 0:
 		return nil, errors.New("the broker's answer has no route")
+	case answer.Where != query.Where:
+		return nil, errors.New("the broker has not applied the selector")
 	}
 	for _, route := range answer.Routes { // the seal then binds the call to what is checked here
 		if asked := query.Target; asked.Machine != "" && route.Machine != asked.Machine || asked.Device != "" && route.Device != asked.Device {
@@ -110,4 +115,16 @@ func (s *Session) Resolve(ctx context.Context, query protocol.Resolve) (*Routes,
 		s.routes.put(query, routes, epoch)
 	}
 	return routes, nil
+}
+
+// KnowsSites reports whether the broker does.
+func (s *Session) KnowsSites() bool { return s.terms.Build.KnowsSites() }
+
+// checkSelector keeps a selector from a broker that would ignore it, and so match everything.
+func (s *Session) checkSelector(where protocol.Selector) error {
+	if where == "" || s.KnowsSites() {
+		return nil
+	}
+	return protocol.Errorf(protocol.InvalidState, "the broker runs %.40q, which knows no selectors", s.terms.Build.Version).
+		WithHint("upgrade the broker; nothing was sent")
 }

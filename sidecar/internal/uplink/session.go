@@ -154,8 +154,12 @@ func (s *Session) notice(m *protocol.Message) {
 		s.moves <- wish
 	case protocol.MsgStateChange:
 		if standing, err := protocol.Unmarshal[protocol.StateChange](m.Payload); err == nil {
-			s.uplink.change(func() { s.standing.Store(&standing) })
-			s.uplink.config.Logger.Info("the machine's standing changed", "state", s.state(), "roles", standing.Roles)
+			s.uplink.change(func() {
+				if s.standing.Store(&standing); s == s.uplink.current {
+					s.uplink.labels = standing.Labels
+				}
+			})
+			s.uplink.config.Logger.Info("the machine's standing changed", "state", s.state(), "roles", standing.Roles, "labels", standing.Labels.String())
 		}
 	}
 }

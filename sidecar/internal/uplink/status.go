@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -47,7 +48,8 @@ func (u *Uplink) Status() localapi.Status {
 	if brokers := u.settings().Brokers; len(brokers) > 0 {
 		status.Broker = brokers[0]
 	}
-	status.Code = u.code
+	status.Code, status.Labels, status.Selectors = u.code, protocol.Labels{}, true
+	maps.Copy(status.Labels, u.labels)
 	if u.id.leaf != nil {
 		leaf := u.id.leaf
 		status.Code, status.Pin = nil, pki.Pin(u.id.roots[0])

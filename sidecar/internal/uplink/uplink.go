@@ -75,8 +75,9 @@ type Uplink struct {
 	current        *Session
 	sessions       map[*Session]struct{}
 	devicesVersion int
-	holdUntil      time.Time // until when calls wait for a link: after a start, or a restart of the broker
-	restarting     bool      // the last link ended with the broker's word that it stops
+	holdUntil      time.Time       // until when calls wait for a link: after a start, or a restart of the broker
+	labels         protocol.Labels // as the broker last gave them
+	restarting     bool            // the last link ended with the broker's word that it stops
 	stopping       bool
 	faults         faults
 	code           *localapi.EnrolmentCode // while one waits for an operator
@@ -140,7 +141,7 @@ func (u *Uplink) restart(ctx context.Context, change func() error) error {
 		}
 		u.closeSessions(link.ReasonDone, "the machine starts afresh")
 		u.yield = false
-		u.change(func() { u.current, u.faults, u.restarting = nil, faults{}, false })
+		u.change(func() { u.current, u.faults, u.labels, u.restarting = nil, faults{}, nil, false })
 		return nil
 	}}
 	select {

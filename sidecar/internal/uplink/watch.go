@@ -10,6 +10,9 @@ import (
 // Discover asks the broker which devices this machine may call. Asking changes nothing, so a link that breaks
 // meanwhile gives ErrSessionOver.
 func (s *Session) Discover(ctx context.Context, query protocol.Discover) ([]protocol.Offer, error) {
+	if err := s.checkSelector(query.Where); err != nil {
+		return nil, err
+	}
 	offers, err := Ask[[]protocol.Offer](ctx, s, protocol.MsgDiscover, query)
 	if errors.Is(err, protocol.OutcomeUnknown) {
 		err = ErrSessionOver

@@ -26,7 +26,9 @@ func loadAPI(t *testing.T) *openapi3.T {
 	meshtest.Must(t, err)
 	meshtest.Must(t, api.Validate(t.Context()))
 	for _, schema := range api.Components.Schemas {
-		schema.Value.AdditionalProperties.Has = new(false)
+		if schema.Value.AdditionalProperties.Schema == nil { // else it is a map
+			schema.Value.AdditionalProperties.Has = new(false)
+		}
 	}
 	return api
 }
