@@ -18,9 +18,10 @@ import (
 )
 
 type callOptions struct {
-	data, method, role, timeout string
-	headers                     []string
-	hasData, include, all       bool
+	data, method, role, timeout       string
+	headers                           []string
+	where                             protocol.Selector
+	hasData, include, all, requireAll bool
 }
 
 func (c *cli) call() *cobra.Command {
@@ -29,12 +30,16 @@ func (c *cli) call() *cobra.Command {
 	command = c.command("call TARGET MESSAGE [PATH]", "Call a machine, a device or any device of a type", `  qmesh call @printer print -d @label.zpl        # any printer
   qmesh call shop-1 print '/7?copies=2' -d hi    # whichever device on shop-1 handles print
   qmesh call shop-1:front status                 # that device
-  qmesh call @printer status --all               # every printer`,
+  qmesh call @printer status --all               # every printer
+  qmesh call @printer status --where site=paris  # a printer in that site`,
 		func(ctx context.Context, args []string) error {
 			o.hasData = command.Flags().Changed("data")
 			route := "/v1/to/"
 			if o.all && !strings.HasPrefix(args[0], "@") {
 				return misuse("--all calls every device of a type, so the target must be @TYPE")
+			}
+			if o.requireAll && !o.all {
+				return misuse("--require-all goes with --all")
 			}
 			if o.all {
 				route, o.method = "/v1/all/", cmp.Or(o.method, http.MethodPost)
@@ -43,13 +48,16 @@ func (c *cli) call() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := checkSelectors(ctx, c.sidecar(), req.Header.Values(localapi.HeaderWhere) != nil); err != nil {
+				return err
+			}
 			resp, err := c.asApp().Do(req)
 			if err != nil {
 				return err
 			}
 			defer resp.Body.Close()
 			if o.all {
-				return c.showFanOut(resp.Body)
+				return c.showFanOut(resp.Body, o.requireAll)
 			}
 			return c.showAnswer(resp, o.include)
 		})
@@ -60,6 +68,8 @@ func (c *cli) call() *cobra.Command {
 	flags.StringVar(&o.role, "role", "", "the `ROLE` to claim")
 	flags.StringVar(&o.timeout, "timeout", "", "a deadline for the whole call, as a `DURATION` such as 10s")
 	flags.BoolVar(&o.all, "all", false, "call every device of the type, by POST unless -X says otherwise, and print a line for each")
+	flags.BoolVar(&o.requireAll, "require-all", false, "with --all: fail if a device could not be tried, since its machine is offline")
+	whereFlag(command, &o.where, "only devices on machines")
 	flags.BoolVar(&c.json, "json", false, "with --all: print JSON lines on a terminal too")
 	flags.BoolVarP(&o.include, "include", "i", false, "show the answer's status and headers on standard error")
 	return command
@@ -91,6 +101,9 @@ func (c *cli) newCall(ctx context.Context, route string, args []string, o callOp
 	}
 	if o.role != "" {
 		req.Header.Set(localapi.HeaderRole, o.role)
+	}
+	if o.where != "" {
+		req.Header.Add(localapi.HeaderWhere, string(o.where))
 	}
 	if o.timeout != "" {
 		if _, err := protocol.ParseDuration(o.timeout); err != nil {

@@ -56,6 +56,7 @@ func (c *cli) codeApprove() *cobra.Command {
 	flags := command.Flags()
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
 	flags.BoolVar(&admission.Replace, "replace", false, "give it the record of the machine that has its name, and shut that host out")
+	labelFlags(command, &admission.Labels)
 	flags.BoolVarP(&yes, "yes", "y", false, "do not ask whether the pins agree")
 	return command
 }
@@ -105,6 +106,7 @@ func (c *cli) invite() *cobra.Command {
 		}))
 	flags := command.Flags()
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
+	labelFlags(command, &order.Labels)
 	flags.StringVar(&expires, "expires", "24h", "how long the link lasts: a `DURATION`")
 	flags.BoolVar(&order.Replace, "replace", false, "give it the record of the machine that has this name, and shut that host out")
 	return command

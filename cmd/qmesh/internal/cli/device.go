@@ -75,12 +75,13 @@ func (c *cli) putDevice(ctx context.Context, client *api.Client, device localapi
 func (c *cli) deviceList() *cobra.Command {
 	var mesh bool
 	var deviceType string
+	var where protocol.Selector
 	command := c.withJSON(c.command("list", "List the devices", "  qmesh device list\n  qmesh device list --mesh --type printer", func(ctx context.Context, _ []string) error {
 		if mesh {
-			return c.listMesh(ctx, deviceType)
+			return c.listMesh(ctx, deviceType, where)
 		}
-		if deviceType != "" {
-			return misuse("--type goes with --mesh")
+		if deviceType != "" || where != "" {
+			return misuse("--type and --where go with --mesh")
 		}
 		list, err := api.Get[localapi.DeviceList](ctx, c.asApp(), "/v1/devices")
 		if err != nil {
@@ -101,13 +102,21 @@ func (c *cli) deviceList() *cobra.Command {
 	}))
 	command.Flags().BoolVar(&mesh, "mesh", false, "list the online devices that this machine may call, and not its own")
 	command.Flags().StringVar(&deviceType, "type", "", "with --mesh: only those of this `TYPE`")
+	whereFlag(command, &where, "with --mesh: only those on machines")
 	return command
 }
 
-func (c *cli) listMesh(ctx context.Context, deviceType string) error {
-	list, err := api.Get[localapi.MeshDeviceList](ctx, c.asApp(), "/v1/mesh/devices?type="+url.QueryEscape(deviceType))
+func (c *cli) listMesh(ctx context.Context, deviceType string, where protocol.Selector) error {
+	query := url.Values{"type": {deviceType}}
+	if where != "" {
+		query.Set("where", string(where))
+	}
+	list, err := api.Get[localapi.MeshDeviceList](ctx, c.asApp(), "/v1/mesh/devices?"+query.Encode())
 	if err != nil {
 		return err
+	}
+	if list.Where != where {
+		return errNoSelectors("sidecar")
 	}
 	return listing(c, list, list.Devices, "No device that this machine may call is online.", "MACHINE NAME TYPE MESSAGES",
 		func(d localapi.MeshDevice) []string { return []string{d.Machine, d.Name, d.Type, commas(d.Messages)} })

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,7 +12,7 @@ import (
 )
 
 // showFanOut prints each device's line as it comes: as JSON, unless a person reads it.
-func (c *cli) showFanOut(body io.Reader) error {
+func (c *cli) showFanOut(body io.Reader, requireAll bool) error {
 	var count, bad int
 	for results := json.NewDecoder(body); ; count++ {
 		var line json.RawMessage
@@ -31,18 +32,37 @@ func (c *cli) showFanOut(body io.Reader) error {
 		switch {
 		case err != nil:
 			return err
-		case result.Machine == "" && bad > 0:
-			return fmt.Errorf("%d of %d devices failed", bad, count)
-		case result.Machine == "" && count == 1:
-			c.say("The one device answered.")
-			return nil
 		case result.Machine == "":
-			c.say("All %d devices answered.", count)
-			return nil
+			return c.sumUp(line, count, bad, requireAll)
 		case result.Error != nil || result.Status >= http.StatusBadRequest:
 			bad++
 		}
 	}
+}
+
+// sumUp says what the last line does. Bad counts the devices that failed or answered with an error.
+func (c *cli) sumUp(line json.RawMessage, count, bad int, requireAll bool) error {
+	var summary localapi.Summary
+	if err := json.Unmarshal(line, &summary); err != nil {
+		return err
+	}
+	if summary.Offline > 0 {
+		c.say("%d of %d answered. Offline: %s.", summary.Answered, count+summary.Offline, strings.Join(summary.OfflineMachines, ", "))
+	}
+	switch {
+	case bad > 0:
+		return fmt.Errorf("%d of %d devices failed", bad, count)
+	case requireAll && summary.OfflineMachines == nil:
+		return errors.New("the sidecar or the broker is too old to tell which devices are offline")
+	case requireAll && summary.Offline > 0:
+		return fmt.Errorf("%s could not be tried", counted(summary.Offline, "device"))
+	case summary.Offline > 0:
+	case count == 1:
+		c.say("The one device answered.")
+	default:
+		c.say("All %d devices answered.", count)
+	}
+	return nil
 }
 
 var lineEnds = strings.NewReplacer("\r\n", `\n`, "\n", `\n`, "\t", " ")

@@ -41,6 +41,7 @@ func (c *cli) forward() *cobra.Command {
 	flags := command.Flags()
 	flags.BoolVar(&f.TCP, "tcp", false, "carry raw TCP to a tcp:// handler, and not HTTP")
 	flags.StringVar(&f.Role, "role", "", "the `ROLE` to claim")
+	whereFlag(command, &f.Where, "lead only to machines")
 	flags.StringArrayVar(&f.Hosts, "host", nil, "a `NAME` by which HTTP clients may know the port, beside its address and localhost")
 	return command
 }
@@ -48,6 +49,9 @@ func (c *cli) forward() *cobra.Command {
 func (c *cli) runForward(ctx context.Context, f server.Forward) error {
 	sidecar := c.asApp()
 	if _, err := api.Get[localapi.DeviceList](ctx, sidecar, "/v1/devices"); err != nil {
+		return err
+	}
+	if err := checkSelectors(ctx, sidecar, f.Where != ""); err != nil {
 		return err
 	}
 	listener, err := f.Listen(ctx, 0o600)
@@ -75,7 +79,9 @@ func (r relay) Call(ctx context.Context, call server.Call) (*http1.Response, err
 	} else if !strings.HasPrefix(call.Target, "/") {
 		return nil, protocol.Errorf(protocol.InvalidRequest, "the path must start with /")
 	}
-	for name, value := range map[string]string{localapi.HeaderRole: call.Role, localapi.HeaderToken: r.sidecar.Token} {
+	for name, value := range map[string]string{
+		localapi.HeaderRole: call.Role, localapi.HeaderWhere: string(call.Where), localapi.HeaderToken: r.sidecar.Token,
+	} {
 		if value != "" {
 			req.Header = req.Header.Add(name, value)
 		}

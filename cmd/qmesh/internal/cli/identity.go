@@ -22,7 +22,7 @@ func (c *cli) status() *cobra.Command {
 			}
 			rows := [][]string{
 				{"Name", status.Name}, {"State", string(status.State)}, {"Broker", status.Broker}, {"Transport", status.Transport},
-				{"Roles", commas(status.Roles)}, {"ID", status.ID}, {"Fingerprint", status.Fingerprint},
+				{"Roles", commas(status.Roles)}, {"Labels", status.Labels.String()}, {"ID", status.ID}, {"Fingerprint", status.Fingerprint},
 			}
 			if status.ExpiresAt != nil {
 				rows = append(rows, []string{"Expires", when(*status.ExpiresAt)})

@@ -4,36 +4,56 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 )
 
 const machineRoute = "/v1/admin/machines/{}"
 
 func (c *cli) machine() *cobra.Command {
-	command := group("machine", "List, approve and revoke machines",
-		c.machineList(), c.machineShow(), c.machineApprove(), c.machineRoles(), c.machineRevoke(), c.machineRemove())
-	command.Long = "A MACHINE is a name, an ID or a fingerprint."
+	command := group("machine", "List, approve, label and revoke machines",
+		c.machineList(), c.machineShow(), c.machineApprove(), c.machineRoles(), c.machineLabel(), c.machineRevoke(), c.machineRemove())
+	command.Long = "A MACHINE is a name, an ID or a fingerprint. A change to several machines shows their count and asks, unless --yes."
 	return command
 }
 
 func (c *cli) machineList() *cobra.Command {
-	return c.withJSON(c.command("list", "List the machines", "  qmesh admin machine list", func(ctx context.Context, _ []string) error {
-		machines, err := allPages(ctx, c.broker(), "/v1/admin/machines", url.Values{},
-			func(page localapi.MachineList) ([]localapi.Machine, string) { return page.Machines, page.Next })
+	var where protocol.Selector
+	var online, offline bool
+	command := c.withJSON(c.command("list [MACHINE...]", "List the machines", `  qmesh admin machine list
+  qmesh admin machine list --where site=paris
+  qmesh admin machine list --offline`, func(ctx context.Context, names []string) error {
+		machines, err := c.machinesWhere(ctx, where, url.Values{})
 		if err != nil {
 			return err
 		}
-		return listing(c, localapi.MachineList{Machines: machines}, machines,
-			"There are no machines. On one, run: qmesh up BROKER; or make a join link with: qmesh admin token create",
-			"NAME STATUS ONLINE ROLES ADDRESS EXPIRES ID", func(m localapi.Machine) []string {
-				return []string{m.Name, standing(m), yesNo(m.Online), commas(m.Roles), m.RemoteIP, when(m.ExpiresAt), m.ID}
+		names = words(names)
+		empty := "There are no machines. On one, run: qmesh up BROKER; or make a join link with: qmesh admin token create"
+		if where != "" || online || offline || len(names) > 0 {
+			empty = "No machine matches."
+		}
+		machines = slices.DeleteFunc(machines, func(m localapi.Machine) bool {
+			isIt := func(name string) bool {
+				return strings.EqualFold(name, m.Name) || name == m.ID || name == m.Fingerprint
+			}
+			return online && !m.Online || offline && m.Online || len(names) > 0 && !slices.ContainsFunc(names, isIt)
+		})
+		return listing(c, localapi.MachineList{Machines: machines, Where: where}, machines, empty,
+			"NAME STATUS ONLINE ROLES ADDRESS EXPIRES ID LABELS", func(m localapi.Machine) []string {
+				return []string{m.Name, standing(m), yesNo(m.Online), commas(m.Roles), m.RemoteIP, when(m.ExpiresAt), m.ID, m.Labels.String()}
 			})
 	}))
+	whereFlag(command, &where, "only those")
+	command.Flags().BoolVar(&online, "online", false, "only those that are online")
+	command.Flags().BoolVar(&offline, "offline", false, "only those that are offline")
+	command.MarkFlagsMutuallyExclusive("online", "offline")
+	return command
 }
 
 func standing(m localapi.Machine) string {
@@ -61,7 +81,7 @@ func (c *cli) machineShow() *cobra.Command {
 		}
 		rows := [][]string{
 			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Keyring", m.Keyring}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
-			{"Platform", m.Platform}, {"Model", m.Model}, {"Broker", m.Broker}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Limited to", commas(m.Messages)},
+			{"Platform", m.Platform}, {"Model", m.Model}, {"Broker", m.Broker}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Labels", m.Labels.String()}, {"Limited to", commas(m.Messages)},
 			{"Own address", m.MachineIP}, {"Seen from", m.RemoteIP}, {"Enrolled", when(m.CreatedAt)}, {"Expires", when(m.ExpiresAt)},
 		}
 		if m.DiskError != "" {
@@ -77,9 +97,12 @@ func (c *cli) machineShow() *cobra.Command {
 func (c *cli) machineApprove() *cobra.Command {
 	var approval localapi.Approval
 	var roles, messages []string
-	command := c.withJSON(c.command("approve MACHINE", "Let a machine in", `  qmesh admin machine approve shop-1
+	pick := selection{status: "waiting"}
+	command := c.withJSON(c.command("approve [MACHINE...]", "Let machines in", `  qmesh admin machine approve shop-1
+  qmesh admin machine approve shop-1 --site paris
   qmesh admin machine approve shop-1 --roles till,printer    # roles from the broker's config
-  qmesh admin machine approve shop-1 --replace               # a rebuilt host takes its old name`,
+  qmesh admin machine approve shop-1 --replace               # a rebuilt host takes its old name and labels
+  qmesh admin machine approve --where site=paris             # those that wait, and have the label from their token`,
 		func(ctx context.Context, args []string) error {
 			if roles != nil {
 				approval.Roles = words(roles)
@@ -87,44 +110,75 @@ func (c *cli) machineApprove() *cobra.Command {
 			if messages != nil {
 				approval.Messages = words(messages)
 			}
-			var own *ownMachine
-			if approval.Replace {
-				own = c.ownMachine(ctx)
-			}
-			heir := own.heir(ctx, args[0], approval)
-			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/approve", args[0]), &approval)
-			if err != nil && heir != nil && own.isRevoked(ctx) {
-				m, err = *heir, nil
-			}
-			return c.reportMachine(m, err)
+			return c.changeMachines(ctx, pick, args, "Approve", func(reference string) (localapi.Machine, error) {
+				var own *ownMachine
+				if approval.Replace {
+					own = c.ownMachine(ctx)
+				}
+				heir := own.heir(ctx, reference, approval)
+				m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/approve", reference), &approval)
+				if err != nil && heir != nil && own.isRevoked(ctx) {
+					return *heir, nil
+				}
+				return m, err
+			})
 		}))
 	flags := command.Flags()
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between (default: those that it has)")
 	flags.StringArrayVar(&messages, "messages", nil, "the only message `TYPES` that it may handle; '' for no limit")
 	flags.BoolVar(&approval.Replace, "replace", false, "take the name over from the machine that holds it, and revoke that one")
+	labelFlags(command, &approval.Labels)
+	pick.flags(command)
 	return command
 }
 
 func (c *cli) machineRoles() *cobra.Command {
-	return c.withJSON(c.command("roles MACHINE ROLE...", "Replace a machine's roles",
-		"  qmesh admin machine roles shop-1 till printer    # roles from the broker's config\n  qmesh admin machine roles shop-1 ''              # take all away",
-		func(ctx context.Context, args []string) error {
-			roles := localapi.RoleAssignment{Roles: words(args[1:])}
-			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPut, api.Path(machineRoute+"/roles", args[0]), &roles)
-			return c.reportMachine(m, err)
+	var pick selection
+	var roles []string
+	command := c.withJSON(c.command("roles [MACHINE,...] [ROLE...]", "Replace the roles of machines",
+		`  qmesh admin machine roles shop-1 till printer          # roles from the broker's config
+  qmesh admin machine roles shop-1 ''                    # take all away
+  qmesh admin machine roles shop-1,shop-2 till           # roles from the broker's config, for several
+  qmesh admin machine roles --where site=paris till      # roles from the broker's config, for a site`,
+		func(ctx context.Context, names []string) error {
+			switch {
+			case roles != nil:
+			case pick.where != "":
+				names, roles = nil, names
+			case len(names) > 0:
+				names, roles = names[:1], names[1:]
+			default:
+				return misuse("MACHINE is missing")
+			}
+			if len(roles) == 0 {
+				return misuse("ROLE is missing")
+			}
+			assignment := localapi.RoleAssignment{Roles: words(roles)}
+			return c.changeMachines(ctx, pick, names, "Replace the roles of", func(reference string) (localapi.Machine, error) {
+				return api.Send[localapi.Machine](ctx, c.broker(), http.MethodPut, api.Path(machineRoute+"/roles", reference), &assignment)
+			})
 		}))
+	command.Flags().StringArrayVar(&roles, "roles", nil, "the `ROLES`, with commas between; every argument is then a machine")
+	pick.flags(command)
+	return command
 }
 
 func (c *cli) machineRevoke() *cobra.Command {
-	return c.withJSON(c.command("revoke MACHINE", "Shut a machine out for good", "  qmesh admin machine revoke shop-1",
+	var pick selection
+	command := c.withJSON(c.command("revoke [MACHINE...]", "Shut machines out for good",
+		"  qmesh admin machine revoke shop-1\n  qmesh admin machine revoke --where site=paris",
 		func(ctx context.Context, args []string) error {
 			own := c.ownMachine(ctx)
-			m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/revoke", args[0]), &api.None{})
-			if err != nil && own.is(args[0]) && own.isRevoked(ctx) {
-				m, err = own.record(), nil
-			}
-			return c.reportMachine(m, err)
+			return c.changeMachines(ctx, pick, args, "Revoke", func(reference string) (localapi.Machine, error) {
+				m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/revoke", reference), &api.None{})
+				if err != nil && own.is(reference) && own.isRevoked(ctx) {
+					return own.record(), nil
+				}
+				return m, err
+			})
 		}))
+	pick.flags(command)
+	return command
 }
 
 func (c *cli) machineRemove() *cobra.Command {
@@ -144,10 +198,22 @@ func (c *cli) reportMachine(m localapi.Machine, err error) error {
 		return err
 	case c.json:
 		return printJSON(c, m)
-	case len(m.Roles) > 0 && m.Status != "revoked":
-		c.say("%s (%s) is %s, with the roles %s.", m.Name, m.Fingerprint, m.Status, strings.Join(m.Roles, ", "))
-	default:
-		c.say("%s (%s) is %s.", m.Name, m.Fingerprint, m.Status)
 	}
+	c.sayStanding(m)
 	return nil
+}
+
+func (c *cli) sayStanding(m localapi.Machine) {
+	var has []string
+	if len(m.Roles) > 0 {
+		has = append(has, "the roles "+strings.Join(m.Roles, ", "))
+	}
+	if len(m.Labels) > 0 {
+		has = append(has, "the labels "+m.Labels.String())
+	}
+	if has == nil || m.Status == protocol.StatusRevoked.String() {
+		c.say("%s (%s) is %s.", m.Name, m.Fingerprint, m.Status)
+	} else {
+		c.say("%s (%s) is %s, with %s.", m.Name, m.Fingerprint, m.Status, strings.Join(has, " and "))
+	}
 }
