@@ -12,8 +12,10 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
+	"golang.org/x/sys/unix"
 
 	"github.com/qmesh/qmesh/localapi"
 )
@@ -187,4 +189,16 @@ func Run(t testing.TB, stdin, program string, args ...string) Result {
 func (s *Socket) CLI(args ...string) Result {
 	s.T.Helper()
 	return Run(s.T, "", "qmesh", append([]string{"--socket", s.Path}, args...)...)
+}
+
+// ProcessorTime reads the clocks of processes (clock_getcpuclockid(3)), since /proc counts only hundredths of a second.
+func ProcessorTime(t testing.TB, daemons ...*Process) (sum time.Duration) {
+	t.Helper()
+	const scheduled = 2 // CPUCLOCK_SCHED
+	for _, p := range daemons {
+		var used unix.Timespec
+		Must(t, unix.ClockGettime(int32(^p.PID()<<3|scheduled), &used))
+		sum += time.Duration(used.Nano())
+	}
+	return sum
 }

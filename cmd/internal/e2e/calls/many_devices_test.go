@@ -7,9 +7,6 @@ import (
 	"net/http"
 	"slices"
 	"testing"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
@@ -53,29 +50,18 @@ func TestTheBrokerFollowsEachChangeOfDevices(t *testing.T) {
 	meshtest.Equal(t, "the broker has asked for the whole list", slices.ContainsFunc(mesh.Audit(), refused), false)
 }
 
-// processorTime reads the clocks of processes (clock_getcpuclockid(3)), since /proc counts only hundredths of a second.
-func processorTime(b *testing.B, daemons ...*meshtest.Process) (sum time.Duration) {
-	const scheduled = 2 // CPUCLOCK_SCHED
-	for _, p := range daemons {
-		var used unix.Timespec
-		meshtest.Must(b, unix.ClockGettime(int32(^p.PID()<<3|scheduled), &used))
-		sum += time.Duration(used.Nano())
-	}
-	return sum
-}
-
 // addDevices returns the seconds of processor time that a new broker and sidecar take for them.
 func addDevices(b *testing.B, count int) float64 {
 	broker := meshtest.NewBroker(b, "").Start()
 	shop := broker.Join("shop", "")
 	defer broker.Kill()
 	defer shop.Kill()
-	before := processorTime(b, broker, shop)
+	before := meshtest.ProcessorTime(b, broker, shop)
 	for _, i := range rand.Perm(count) {
 		device := localapi.Device{Type: fmt.Sprint("sensor-", i%50), Handlers: []localapi.Handler{{Message: "read", URL: "http://127.0.0.1:9000"}}}
 		meshtest.Equal(b, "the status", shop.Do(http.MethodPut, fmt.Sprint("/v1/devices/sensor-", i), meshtest.JSON(device)).Status, http.StatusOK)
 	}
-	return (processorTime(b, broker, shop) - before).Seconds()
+	return (meshtest.ProcessorTime(b, broker, shop) - before).Seconds()
 }
 
 func BenchmarkDevicesAddedOneByOne(b *testing.B) {

@@ -91,12 +91,17 @@ func TestAFleetIsUpgradedInPlace(t *testing.T) {
 	}
 }
 
-func TestBrokersOfEveryBuildFormOneCluster(t *testing.T) {
+// onEtcd returns the settings of a broker in a new cluster.
+func onEtcd(t *testing.T) string {
 	var config broker.Config
 	meshtest.OnEtcd(t, etcdtest.New(t, 1))(&config)
 	e := config.Cluster.Etcd
-	yaml := short + roles + fmt.Sprintf("master_key_file: %s\ncluster: {etcd: {endpoints: [%q], prefix: %q, ca_file: %q, cert_file: %q, key_file: %q}}",
+	return fmt.Sprintf("master_key_file: %s\ncluster: {etcd: {endpoints: [%q], prefix: %q, ca_file: %q, cert_file: %q, key_file: %q}}\n",
 		config.MasterKeyFile, e.Endpoints[0], e.Prefix, e.CAFile, e.CertFile, e.KeyFile)
+}
+
+func TestBrokersOfEveryBuildFormOneCluster(t *testing.T) {
+	yaml := short + roles + onEtcd(t)
 	for _, release := range meshtest.Releases {
 		old, current := meshtest.NewBroker(t, yaml).As(release).Start(), meshtest.NewBroker(t, yaml).Start()
 		machines := fleet(t, old, current)
