@@ -32,9 +32,11 @@ type Machine struct {
 	DiskError string `json:"disk_error,omitempty"`
 	// Cloned says that a second host has lately shown this machine's key, or one of its old certificates.
 	Cloned    bool   `json:"cloned"`
-	Version   string `json:"version,omitempty"`   // of its sidecar, while it is online
-	Transport string `json:"transport,omitempty"` // likewise
+	Version   string `json:"version,omitempty"`   // of its sidecar, when it was last seen
+	Transport string `json:"transport,omitempty"` // while it is online
 	Broker    string `json:"broker,omitempty"`    // likewise, in a cluster
+	// LastSeen is when it last had a link to a broker: now, while it is online. It is zero if that is not known.
+	LastSeen time.Time `json:"last_seen,omitzero"`
 }
 
 // BrokerState is how one broker sees another, or itself.

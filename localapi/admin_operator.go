@@ -114,6 +114,8 @@ type Overview struct {
 	Cloned   Attention `json:"cloned"`
 	// Unwritable have a DiskError.
 	Unwritable Attention `json:"unwritable"`
+	// Offline are approved, and have been away for the broker's offline_after.
+	Offline Attention `json:"offline"`
 	// Calls has this broker's last 60 minutes, the oldest first.
 	Calls       []Minute  `json:"calls"`
 	CAExpiresAt time.Time `json:"ca_expires_at"`

@@ -913,7 +913,7 @@ components:
     code: {name: name, in: path, required: true, schema: {type: string}, description: "A user code, in any case, with or without its dash."}
     user: {name: name, in: path, required: true, schema: {type: string}, description: "An operator's ID, email or name."}
     search: {name: q, in: query, schema: {type: string}, description: "A part of a name, or a whole ID, role or device type."}
-    machineStatus: {name: status, in: query, schema: {type: string, enum: [pending, approved, expired, revoked, waiting, expiring, cloned, unwritable]}}
+    machineStatus: {name: status, in: query, schema: {type: string, enum: [pending, approved, expired, revoked, waiting, expiring, cloned, unwritable, offline]}}
     order: {name: order, in: query, schema: {type: string, enum: [oldest, newest], default: oldest}, description: "Which event comes first."}
     actor: {name: actor, in: query, schema: {type: string}}
     since: {name: since, in: query, schema: {type: string, format: date-time}}
@@ -1082,7 +1082,8 @@ components:
         admin_until: {type: string, format: date-time, nullable: true}
         cloned: {type: boolean}
         disk_error: {type: string, description: "Why its sidecar could store nothing, when it was last heard from."}
-        version: {type: string}
+        last_seen: {type: string, format: date-time, description: "When it last had a link to a broker: now, while it is online."}
+        version: {type: string, description: "Of its sidecar, when it was last seen."}
         transport: {type: string}
         broker: {type: string, description: "In a cluster, the address of the one that it is connected to."}
         labels: {$ref: "#/components/schemas/Labels"}
@@ -1465,6 +1466,7 @@ components:
         expiring: {$ref: "#/components/schemas/Attention"}
         cloned: {$ref: "#/components/schemas/Attention"}
         unwritable: {$ref: "#/components/schemas/Attention"}
+        offline: {$ref: "#/components/schemas/Attention"}
         calls: {type: array, items: {$ref: "#/components/schemas/Minute"}}
         ca_expires_at: {type: string, format: date-time}
         store:

@@ -59,14 +59,15 @@ func (s *Service) withPresence(x *exchange) (func(*registry.Machine) bool, error
 
 // filter picks machines by their state, and by a part of their name or the whole of their ID, a role or a device type.
 func (s *Service) filter(state, search string) (func(*registry.Machine) bool, error) {
-	if states := []string{"pending", "approved", "expired", "revoked", stateWaiting, stateExpiring, stateCloned, stateUnwritable}; state != "" && !slices.Contains(states, state) {
+	if states := []string{"pending", "approved", "expired", "revoked", stateWaiting, stateExpiring, stateCloned, stateUnwritable, stateOffline}; state != "" && !slices.Contains(states, state) {
 		return nil, protocol.Errorf(protocol.InvalidRequest, `"status" must be one of %s`, strings.Join(states, ", "))
 	}
 	now, search := time.Now(), strings.TrimSpace(search)
 	part, isType := strings.ToLower(search), func(device protocol.Device) bool { return device.Type == search }
+	isIn := s.states(now)
 	return func(m *registry.Machine) bool {
 		return (search == "" || strings.Contains(m.Name, part) || m.ID == part || slices.Contains(m.Roles, search) || slices.ContainsFunc(m.Devices, isType)) &&
-			(state == "" || s.isIn(state, m, now))
+			(state == "" || isIn(state, m))
 	}, nil
 }
 
@@ -147,8 +148,10 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...),
 		})
 	}
+	described.LastSeen = m.UpdatedAt.UTC().Truncate(time.Second)
 	if link, online := s.Router.LinkOf(m.ID); online {
 		described.Online, described.RemoteIP, described.Transport, described.Version = true, link.Remote, link.Transport, link.Version
+		described.LastSeen = now.UTC().Truncate(time.Second)
 		described.Broker = cmp.Or(link.Broker, s.Address)
 	}
 	return described

@@ -18,7 +18,18 @@ const (
 	stateExpiring   = "expiring"
 	stateCloned     = "cloned"
 	stateUnwritable = "unwritable"
+	stateOffline    = "offline"
 )
+
+func (s *Service) states(now time.Time) func(string, *registry.Machine) bool {
+	online := s.Router.Present() // taken first, since the router's lock comes before the registry's
+	return func(state string, m *registry.Machine) bool {
+		if state == stateOffline {
+			return m.Status(now) == protocol.StatusApproved && !online[m.ID]
+		}
+		return s.isIn(state, m, now)
+	}
+}
 
 func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 	switch state {
@@ -41,14 +52,15 @@ func (s *Service) overview(x *exchange) error {
 	if health := s.Store.Report(); health.Cause != nil {
 		overview.Store = &localapi.StoreTrouble{State: string(health.State), Message: health.Cause.Message, Hint: health.Cause.Hint}
 	}
-	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned, &overview.Unwritable}
+	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned, &overview.Unwritable, &overview.Offline}
 	found, now := make([][]*registry.Machine, len(lists)), time.Now()
+	isIn := s.states(now)
 	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
 		if !m.Revoked {
 			overview.Machines++
 		}
-		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned, stateUnwritable} {
-			if s.isIn(state, m, now) {
+		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned, stateUnwritable, stateOffline} {
+			if isIn(state, m) {
 				lists[i].Count++
 				if len(found[i]) < maxAttention {
 					found[i] = append(found[i], m)
