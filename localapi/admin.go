@@ -21,6 +21,10 @@ type Machine struct {
 	CreatedAt   time.Time       `json:"created_at"`
 	ExpiresAt   time.Time       `json:"expires_at"`
 	Labels      protocol.Labels `json:"labels"`
+	// NextName is the name that it takes with its next certificate.
+	NextName string `json:"next_name,omitempty"`
+	// ApproveOff, in the answer to a revocation or a replacement, lists the provisioning tokens that thereby ceased to approve.
+	ApproveOff []string `json:"approve_off,omitempty"`
 	// Platform and Model are what a machine said when it enrolled by a code.
 	Platform string `json:"platform,omitempty"`
 	Model    string `json:"model,omitempty"`
@@ -89,6 +93,11 @@ type LabelAssignment struct {
 	Labels protocol.Labels `json:"labels"`
 }
 
+// NameAssignment is the body of PUT /v1/admin/machines/{machine}/name.
+type NameAssignment struct {
+	Name string `json:"name"`
+}
+
 // Explanation answers GET /v1/admin/explain.
 type Explanation struct {
 	Allowed bool   `json:"allowed"`
@@ -98,36 +107,6 @@ type Explanation struct {
 // RoleAssignment is the body of PUT /v1/admin/machines/{machine}/roles.
 type RoleAssignment struct {
 	Roles []string `json:"roles"`
-}
-
-// NewProvisionToken is the body of POST /v1/admin/provision-tokens.
-type NewProvisionToken struct {
-	Note string `json:"note,omitempty"`
-}
-
-// ProvisionToken describes a provisioning token. Token and Join are given once, when it is made.
-type ProvisionToken struct {
-	ID    string `json:"id"`
-	Token string `json:"token,omitempty"`
-	Join  string `json:"join,omitempty"`
-	// Warning comes with a Join whose address machines may not reach.
-	Warning string `json:"warning,omitempty"`
-	Note    string `json:"note"`
-	Source  string `json:"source"` // config, api or invite
-	// An invite's.
-	Machine   string     `json:"machine,omitempty"`
-	Roles     []string   `json:"roles,omitempty"`
-	ExpiresAt *time.Time `json:"expires_at,omitempty"`
-
-	Pending   int       `json:"pending"`
-	CreatedBy string    `json:"created_by,omitempty"`
-	CreatedAt time.Time `json:"created_at"`
-}
-
-// ProvisionTokenList is one page of provisioning tokens.
-type ProvisionTokenList struct {
-	Tokens []ProvisionToken `json:"tokens"`
-	Next   string           `json:"next,omitempty"`
 }
 
 // AuthToken answers POST /v1/admin/auth-tokens.
