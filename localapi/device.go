@@ -28,6 +28,8 @@ type MeshDevice struct {
 	Name     string   `json:"name"`
 	Type     string   `json:"type"`
 	Messages []string `json:"messages"`
+	// Healthy is the verdict of its health checks, and nil if it has none.
+	Healthy *bool `json:"healthy,omitempty"`
 }
 
 // MeshDeviceList answers GET /v1/mesh/devices.

@@ -112,7 +112,9 @@ func (r *Rules) applies(rule Rule, who *Owner) bool {
 // Visible returns a device with the message types that the app may call, and whether there are any.
 func (r *Rules) Visible(app server.App, offer protocol.Offer) (localapi.MeshDevice, bool) {
 	messages := slices.DeleteFunc(slices.Clone(offer.Device.Messages), func(message string) bool { return r.MayCall(app, message) != nil })
-	return localapi.MeshDevice{Machine: offer.Machine, Name: offer.Device.Name, Type: offer.Device.Type, Messages: messages}, len(messages) > 0
+	return localapi.MeshDevice{
+		Machine: offer.Machine, Name: offer.Device.Name, Type: offer.Device.Type, Messages: messages, Healthy: offer.Device.Health.Passes(),
+	}, len(messages) > 0
 }
 
 // Name returns what a handler is told in Qmesh-App. No user's name has a colon, so the kinds cannot be confused.
