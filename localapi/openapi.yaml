@@ -490,6 +490,19 @@ paths:
           description: The machine.
           content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/sites:
+    get:
+      summary: Count each site's machines, and list the worst site first.
+      parameters:
+        - {name: q, in: query, description: A part of the site's name., schema: {type: string}}
+        - {$ref: "#/components/parameters/where"}
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SiteList"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/explain:
     get:
       summary: Say whether a call is allowed, and which role or label decides.
@@ -559,6 +572,16 @@ paths:
         "200":
           description: The only answer that has the token and its join link.
           content: {application/json: {schema: {$ref: "#/components/schemas/ProvisionToken"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/codes:
+    get:
+      summary: List the machines that wait with a code, without their codes.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: The machines, the newest first.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ApplicantList"}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/admin/codes/{name}:
     parameters:
@@ -1103,6 +1126,26 @@ components:
               version: {type: string}
               started_at: {type: string, format: date-time}
               self: {type: boolean, description: Marks the one that answers.}
+    Site:
+      type: object
+      required: [name, online, offline, offline_machines, waiting]
+      properties:
+        name: {type: string}
+        online: {type: integer}
+        offline: {type: integer, description: "Machines that were let in, and have no link or an expired certificate."}
+        offline_machines: {type: array, maxItems: 5, items: {type: string}, description: The names of the first few.}
+        waiting: {type: integer, description: Machines that are not let in yet.}
+    SiteList:
+      type: object
+      required: [sites, count, down, degraded, no_site]
+      properties:
+        sites: {type: array, items: {$ref: "#/components/schemas/Site"}}
+        next: {type: string}
+        count: {type: integer, description: The sites on all pages.}
+        down: {type: integer, description: Sites with only offline machines.}
+        degraded: {type: integer, description: Sites with both offline and online machines.}
+        no_site: {$ref: "#/components/schemas/Site"}
+        where: {type: string, description: The selector that was applied.}
     MachineList:
       type: object
       required: [machines]
@@ -1355,6 +1398,24 @@ components:
         pin: {type: string}
         holder: {type: string, description: "The ID of the machine that has the name, which approving must replace."}
         expires_at: {type: string, format: date-time}
+    ApplicantList:
+      type: object
+      required: [applicants, more]
+      properties:
+        applicants:
+          type: array
+          items:
+            type: object
+            required: [name, address, platform, model, version, expires_at]
+            properties:
+              name: {type: string}
+              address: {type: string}
+              platform: {type: string}
+              model: {type: string}
+              version: {type: string}
+              holder: {type: string, description: The ID of the machine that has the name.}
+              expires_at: {type: string, format: date-time}
+        more: {type: boolean, description: Others wait beyond the limit.}
     Admission:
       type: object
       properties:

@@ -131,10 +131,12 @@ func TestEnrolmentResponsesMatchOpenAPI(t *testing.T) {
 	device := post[oauth.Device](v, 200, oauth.PathDevice, map[string]string{
 		"scope": oauth.ScopeMachine, "name": "shop", "public_key": base64.StdEncoding.EncodeToString(public), "platform": "linux", "model": "till", "version": "1",
 	})
-	v.check(s, 200, "POST /v1/admin/codes/{name="+device.UserCode+"}/approve", "{}")
+	meshtest.Contains(t, v.check(s, 200, "GET /v1/admin/codes", "").Body, `"model":"till"`)
+	v.check(s, 200, "POST /v1/admin/codes/{name="+device.UserCode+"}/approve", `{"labels":{"site":"paris"}}`)
 	code := post[oauth.Token](v, 200, oauth.PathToken, map[string]string{"grant_type": oauth.GrantDevice, "device_code": device.DeviceCode})
 	post[oauth.Registered](v, 200, oauth.PathRegister, map[string]string{"registration_code": code.AccessToken, "csr": string(csr)})
 	meshtest.Contains(t, v.check(s, 200, "GET /v1/admin/machines/{machine=shop}", "").Body, `"model":"till"`)
+	meshtest.Contains(t, v.check(s, 200, "GET /v1/admin/sites", "").Body, `"offline_machines":["shop"]`)
 
 	rival := v.mesh.Machine("shop", func(c *sidecar.Config) { c.Broker, c.ProvisionToken = nil, "" }).Start()
 	v.check(rival.Socket, 200, "POST /v1/up", meshtest.JSON(localapi.Up{Join: v.mesh.Config.Listen}))

@@ -23,7 +23,24 @@ func (c *cli) code() *cobra.Command {
 		applicant, err := api.Send[localapi.Applicant](ctx, c.broker(), http.MethodPost, api.Path(codeRoute+"/deny", args[0]), &api.None{})
 		return c.reportApplicant(applicant, err, "The code is denied.")
 	}))
-	return group("code", "Approve and deny the codes that machines show", c.codeApprove(), deny, show)
+	return group("code", "Approve and deny the codes that machines show", c.codeList(), c.codeApprove(), deny, show)
+}
+
+func (c *cli) codeList() *cobra.Command {
+	return c.withJSON(c.command("list", "List the machines that wait with a code; only a machine itself shows its code", "  qmesh admin code list",
+		func(ctx context.Context, _ []string) error {
+			list, err := api.Get[localapi.ApplicantList](ctx, c.broker(), "/v1/admin/codes")
+			if err != nil {
+				return olderBroker(err, "cannot list the machines that wait with a code")
+			}
+			if list.More {
+				c.say("More machines wait than one list holds.")
+			}
+			return listing(c, list, list.Applicants, "No machine waits with a code.", "NAME ADDRESS PLATFORM MODEL VERSION EXPIRES",
+				func(a localapi.WaitingApplicant) []string {
+					return []string{a.Name, a.Address, a.Platform, a.Model, a.Version, when(a.ExpiresAt)}
+				})
+		}))
 }
 
 func (c *cli) codeApprove() *cobra.Command {
