@@ -3,6 +3,7 @@
 package console
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -117,6 +118,14 @@ func (c *Config) handle(serve func(*request)) http.HandlerFunc {
 
 // serve checks the session for every page, and the CSRF token for every action.
 func (r *request) serve(p page, act action) {
+	// The form is read first: whoever holds it back must not act after it is shut out.
+	if act != nil && r.ParseForm() != nil {
+		act = func(*request) (string, error) {
+			return "", protocol.Errorf(protocol.InvalidRequest, "the form is malformed, or larger than %v", protocol.Size(maxForm))
+		}
+	} else if act != nil {
+		act = guarded(act)
+	}
 	if !r.resume() {
 		return
 	}
@@ -125,7 +134,7 @@ func (r *request) serve(p page, act action) {
 	var err error
 	if act != nil {
 		var next string
-		if next, err = r.perform(act); err == nil && next != "" {
+		if next, err = act(r); err == nil && next != "" {
 			r.redirect(next)
 			return
 		}
@@ -145,18 +154,14 @@ func (r *request) serve(p page, act action) {
 	}
 }
 
-func (r *request) perform(act action) (string, error) {
-	if r.ParseForm() != nil {
-		return "", protocol.Errorf(protocol.InvalidRequest, "the form is malformed, or larger than %v", protocol.Size(maxForm))
+// guarded lets an action run only with the session's CSRF token.
+func guarded(act action) action {
+	return func(r *request) (string, error) {
+		if err := r.visit.CheckCSRF(cmp.Or(r.PostForm.Get(web.CSRFField), r.Header.Get(web.CSRFHeader))); err != nil {
+			return "", err
+		}
+		return act(r)
 	}
-	submitted := r.PostForm.Get(web.CSRFField)
-	if submitted == "" {
-		submitted = r.Header.Get(web.CSRFHeader)
-	}
-	if err := r.visit.CheckCSRF(submitted); err != nil {
-		return "", err
-	}
-	return act(r)
 }
 
 // notices are all that a link can make a page say.

@@ -35,10 +35,12 @@ type Admission struct {
 	Used bool `cbor:"8,keyasint,omitempty"`
 	// Labels, unless they are nil, replace those of the record that it takes.
 	Labels protocol.Labels `cbor:"9,keyasint,omitzero"`
+	// ByHost tells the hosts of a machine apart, if it was one that gave the admission. It is 0 if that is not known.
+	ByHost uint64 `cbor:"10,keyasint,omitempty"`
 }
 
-// ErrAdmissionUsed refuses what is no retry.
-var ErrAdmissionUsed = protocol.Errorf(protocol.InvalidToken, "the invite or approval was used already").WithHint("ask for a new one")
+// ErrAdmissionUsed refuses what is no retry, and what a machine gave that has been shut out since.
+var ErrAdmissionUsed = protocol.Errorf(protocol.InvalidToken, "the invite or approval was used already, or has ended with its maker").WithHint("ask for a new one")
 
 func (a Admission) String() string {
 	text := fmt.Sprintf(", with the roles %q", a.Roles) + andLabels(a.Labels)
@@ -73,6 +75,9 @@ func (r *Registry) Terms(actor Actor, name, keyHash string, approval Approval) (
 	defer r.mu.RUnlock()
 	v, now, roles := &r.view, time.Now(), approval.Roles
 	terms = Admission{ID: pki.NewID(8), Name: name, Roles: distinct(roles), By: actor.Subject}
+	if maker := v.machines[actor.Subject.ID]; maker != nil {
+		terms.ByHost = maker.host()
+	}
 	if err := v.roles.CheckDefined(roles); err != nil {
 		return terms, err
 	}
@@ -119,7 +124,7 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 	switch own, rival := tx.byKey[firstKey(terms.Name, keyHash)], tx.rival(terms.Name, keyHash, tx.now); {
 	case own != nil && own.Revoked:
 		return nil, errRevoked()
-	case terms.Used && (own == nil || own.Admission != terms.ID):
+	case terms.Used && (own == nil || own.Admission != terms.ID), !terms.Used && tx.outlivesMaker(terms):
 		return nil, ErrAdmissionUsed
 	case rival != nil && rival.ID != terms.Replaces:
 		return nil, errNameHeld(rival).WithHint("ask an admin to approve this machine in its place")
@@ -132,6 +137,7 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 		if own != nil {
 			tx.putMachine(&Machine{ID: own.ID, Name: own.Name, Revoked: true, Removed: true})
 		}
+		tx.endMadeBy(terms.By, terms.ID, func(_ *view, id string) bool { return id == rival.ID })
 	case own != nil:
 		m = new(*own)
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/protocol/pki"
 )
 
 // Maker returns who made the token. It is empty for one from a release that did not note that, unless it is an invite.
@@ -37,21 +38,7 @@ func (r *Registry) endMadeBy(ctx context.Context, actor Actor, isOut func(v *vie
 	for more := true; more; {
 		var ended Ended
 		err := r.update(context.WithoutCancel(ctx), func(tx *txn) error {
-			ended = Ended{}
-			for id, token := range tx.tokens {
-				if token.Invite != nil && token.UsedBy == "" && !token.Expired(tx.now) && isOut(tx.view, token.Invite.By.ID) && !tx.full() {
-					tx.delete(tokenPrefix + id)
-					tx.audit(actor.Subject, MsgRevokeToken, &Machine{Name: token.Invite.Name}, "invite %s ends with its maker, %s", id, token.Invite.By.Name)
-					ended.Invites = append(ended.Invites, token)
-				}
-			}
-			for hash, token := range tx.authTokens {
-				if tx.now.Before(token.ExpiresAt) && isOut(tx.view, token.By.ID) && !tx.full() {
-					tx.delete(authTokenPrefix + hash)
-					tx.audit(actor.Subject, MsgRevokeToken, nil, "an auth token ends with its maker, %s", token.By.Name)
-					ended.AuthTokens++
-				}
-			}
+			ended = tx.endMadeBy(actor.Subject, "", isOut)
 			more = tx.full()
 			return nil
 		})
@@ -62,3 +49,32 @@ func (r *Registry) endMadeBy(ctx context.Context, actor Actor, isOut func(v *vie
 	}
 	return all, nil
 }
+
+// endMadeBy deletes as many as fit. It spares the invite with the admission that is being used, if any.
+func (tx *txn) endMadeBy(actor audit.Subject, inUse string, isOut func(v *view, makerID string) bool) (ended Ended) {
+	for id, token := range tx.tokens {
+		unused := token.Invite != nil && token.UsedBy == "" && token.Invite.ID != inUse && !token.Expired(tx.now)
+		if unused && isOut(tx.view, token.Invite.By.ID) && !tx.full() {
+			tx.delete(tokenPrefix + id)
+			tx.audit(actor, MsgRevokeToken, &Machine{Name: token.Invite.Name}, "invite %s ends with its maker, %s", id, token.Invite.By.Name)
+			ended.Invites = append(ended.Invites, token)
+		}
+	}
+	for hash, token := range tx.authTokens {
+		if tx.now.Before(token.ExpiresAt) && isOut(tx.view, token.By.ID) && !tx.full() {
+			tx.delete(authTokenPrefix + hash)
+			tx.audit(actor, MsgRevokeToken, nil, "an auth token ends with its maker, %s", token.By.Name)
+			ended.AuthTokens++
+		}
+	}
+	return ended
+}
+
+// outlivesMaker reports whether the machine that gave an admission has been revoked or replaced since.
+func (v *view) outlivesMaker(terms Admission) bool {
+	maker := v.machines[terms.By.ID]
+	return maker != nil && (maker.Revoked || terms.ByHost != 0 && terms.ByHost != maker.host())
+}
+
+// host counts, from 1, the hosts that have had the record.
+func (m *Machine) host() uint64 { return m.Issued/pki.HostLeap + 1 }

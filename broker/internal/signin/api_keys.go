@@ -104,14 +104,14 @@ func (s *Service) RevokeAPIKey(ctx context.Context, actor registry.Actor, refere
 		return protocol.Errorf(protocol.NotFound, "there is no API key %.80q", reference).WithHint("run: qmesh admin api-key list")
 	}
 	for _, key := range all { // two that were made at once may share a name
-		_, err := change(ctx, s, apiKeyPrefix+key.ID, func(e *edit[apiKey]) error {
-			e.remove = true
-			e.audit(actor.Subject, MsgRevokeAPIKey, "%s", key.Name)
-			return nil
+		err := s.removeMaker(ctx, actor, key.ID, func() error {
+			_, err := change(ctx, s, apiKeyPrefix+key.ID, func(e *edit[apiKey]) error {
+				e.remove = true
+				e.audit(actor.Subject, MsgRevokeAPIKey, "%s", key.Name)
+				return nil
+			})
+			return err
 		})
-		if err == nil {
-			_, err = s.EndMadeBy(ctx, actor, key.ID)
-		}
 		if err != nil {
 			return err
 		}

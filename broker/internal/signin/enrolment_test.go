@@ -17,21 +17,23 @@ var (
 	replacing = localapi.Admission{Replace: true}
 )
 
-// host has a key, and wants the name "shop".
+// host has a key, and wants a name: "shop", unless the test says otherwise.
 type host struct {
 	*rig
 	machine *Machine
 	csr     []byte
 }
 
-func (r *rig) host() host {
+func (r *rig) host() host { return r.hostNamed("shop") }
+
+func (r *rig) hostNamed(name string) host {
 	key, err := pki.NewKey()
 	r.must(err)
 	public, err := x509.MarshalPKIXPublicKey(&key.PublicKey)
 	r.must(err)
-	machine, err := NewMachine("shop", encoding.EncodeToString(public), "linux", "a model", "1")
+	machine, err := NewMachine(name, encoding.EncodeToString(public), "linux", "a model", "1")
 	r.must(err)
-	csr, err := pki.NewCSR("shop", key)
+	csr, err := pki.NewCSR(name, key)
 	r.must(err)
 	return host{r, machine, csr}
 }

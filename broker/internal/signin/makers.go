@@ -39,6 +39,19 @@ func (s *Service) EndMadeBy(ctx context.Context, actor registry.Actor, makerID s
 	})
 }
 
+// removeMaker ends what a maker has made before its record goes, since an order that is cut short can be repeated only
+// until then, and again afterwards, since it may have made more meanwhile.
+func (s *Service) removeMaker(ctx context.Context, actor registry.Actor, makerID string, remove func() error) error {
+	_, err := s.EndMadeBy(ctx, actor, makerID)
+	if err == nil {
+		err = remove()
+	}
+	if err == nil {
+		_, err = s.EndMadeBy(ctx, actor, makerID)
+	}
+	return err
+}
+
 // Estate is what outlives an operator, since others may rely on it.
 type Estate struct {
 	Tokens []*registry.Token

@@ -176,15 +176,24 @@ func (s *Service) RevokeUser(ctx context.Context, actor registry.Actor, referenc
 
 // RemoveUser forgets an operator. One from a provider may sign in again with what its groups give, so that is a grant.
 func (s *Service) RemoveUser(ctx context.Context, actor registry.Actor, reference string) error {
-	removed, err := s.changeUser(ctx, reference, func(e *edit[user]) error {
-		e.remove = true
-		e.audit(actor.Subject, MsgRemoveUser, "%s", s.principal(e.record).Name)
-		return s.mayGrant(actor, s.roles(e.record), s.roles(user{Issuer: e.record.Issuer, Groups: e.record.Groups}))
-	})
-	if err == nil {
-		_, err = s.EndMadeBy(ctx, actor, removed.ID)
+	mayRemove := func(u user) error {
+		return s.mayGrant(actor, s.roles(u), s.roles(user{Issuer: u.Issuer, Groups: u.Groups}))
 	}
-	return err
+	found, err := s.changeUser(ctx, reference, func(e *edit[user]) error {
+		e.keep = true
+		return mayRemove(e.record)
+	})
+	if err != nil {
+		return err
+	}
+	return s.removeMaker(ctx, actor, found.ID, func() error {
+		_, err := s.changeUser(ctx, found.ID, func(e *edit[user]) error {
+			e.remove = true
+			e.audit(actor.Subject, MsgRemoveUser, "%s", s.principal(e.record).Name)
+			return mayRemove(e.record)
+		})
+		return err
+	})
 }
 
 // RevokeSessionsOf ends every session and login of an operator.

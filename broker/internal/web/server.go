@@ -2,9 +2,11 @@
 package web
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -104,6 +106,11 @@ func (s *Server) health(w http.ResponseWriter, _ *http.Request) {
 
 func (s *Server) administer(w http.ResponseWriter, req *http.Request) {
 	who, err := s.authenticate(req)
+	if err == nil && req.ContentLength != 0 { // whoever holds its body back must not act after it is shut out
+		body, _ := io.ReadAll(req.Body) // the bounded reader gives its error again
+		req.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body), req.Body))
+		who, err = s.authenticate(req)
+	}
 	if errors.Is(err, protocol.Unauthenticated) {
 		challenge := `Bearer realm="qmesh"`
 		if _, shown := bearerToken(req); shown { // RFC 6750, section 3.1

@@ -144,7 +144,12 @@ func (r reply) is(status int) reply {
 
 func (b *browser) do(method, path, body string, headers ...string) reply {
 	b.t.Helper()
-	req, err := http.NewRequestWithContext(b.t.Context(), method, b.url+path, strings.NewReader(body))
+	return b.send(method, path, strings.NewReader(body), headers...)
+}
+
+func (b *browser) send(method, path string, body io.Reader, headers ...string) reply {
+	b.t.Helper()
+	req, err := http.NewRequestWithContext(b.t.Context(), method, b.url+path, body)
 	meshtest.Must(b.t, err)
 	req.Header = b.header.Clone()
 	for pair := range slices.Chunk(headers, 2) {

@@ -3,10 +3,13 @@ package signin
 import (
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
@@ -127,4 +130,36 @@ func TestARevocationListsTokensAndKeysAndOffersToEndThem(t *testing.T) {
 	eve.submit("/operators/users/bob/revoke", url.Values{"all": {""}}).is(http.StatusSeeOther)
 	bobs.get(machines).is(http.StatusUnauthorized)
 	meshtest.Equal(t, "the token is listed", h.lists(others), false)
+}
+
+// heldBack is a body whose sender does something else once the server has asked for it.
+type heldBack struct {
+	io.Reader
+	meanwhile func()
+}
+
+func (h heldBack) Read(p []byte) (int, error) {
+	h.meanwhile()
+	return h.Reader.Read(p)
+}
+
+func TestABodyThatIsHeldBackUntilAfterARevocationDoesNothing(t *testing.T) {
+	t.Parallel()
+	h := newHub(t)
+	h.transport.ExpectContinueTimeout = time.Hour
+	for name, order := range map[string]struct{ path, body, kind string }{
+		"ada": {"/v1/admin/invites", `{"name":"backdoor"}`, "application/json"},
+		"bob": {"/tokens/invite", "name=backdoor", "application/x-www-form-urlencoded"},
+	} {
+		b := h.operator(name)
+		post := func(meanwhile func()) {
+			b.send(http.MethodPost, order.path, heldBack{strings.NewReader(order.body), sync.OnceFunc(meanwhile)},
+				"Expect", "100-continue", "Content-Type", order.kind, "X-CSRF-Token", b.cookies[csrfCookie])
+		}
+		invites := func() int { return strings.Count(h.Do(http.MethodGet, tokens, "").OK().Body, "backdoor") }
+		post(func() {})
+		meshtest.Equal(t, "the invites of "+name, invites(), 1)
+		post(func() { h.Do(http.MethodPost, "/v1/admin/users/"+name+"/revoke", "") })
+		meshtest.Equal(t, "the invites after the revocation of "+name, invites(), 0)
+	}
 }
