@@ -175,19 +175,3 @@ func (s *Sidecar) Status() localapi.Status {
 	}
 	return status
 }
-
-// identity is the uplink, with the status of the whole sidecar.
-type identity struct {
-	*uplink.Uplink
-	sidecar *Sidecar
-}
-
-func (i identity) Status() localapi.Status { return i.sidecar.Status() }
-
-// Reset returns once the logs and secrets have gone with the keys.
-func (i identity) Reset(ctx context.Context) error {
-	if err := i.Uplink.Reset(ctx); err != nil {
-		return err
-	}
-	return i.sidecar.vault.Settle()
-}

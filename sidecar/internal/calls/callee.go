@@ -100,6 +100,7 @@ func (c *Callee) serve(in *inbound) error {
 		return undelivered{err}
 	}
 	defer in.place.Release()
+	req.Content = feeding(&in.place, req.Content)
 	acks := newAcks(in.Incoming, handler.Timeout)
 	defer acks.stop()
 	if req.Stream != nil {

@@ -34,3 +34,21 @@ func (s watchedStream) Next() ([]byte, error) {
 	defer s.place.Flow()
 	return s.Stream.Next()
 }
+
+// fedStream tells a call's place whether its request flows.
+type fedStream struct {
+	http1.Stream
+	place *places.Place
+}
+
+func (s fedStream) Next() ([]byte, error) {
+	defer s.place.Feed()
+	return s.Stream.Next()
+}
+
+func feeding(place *places.Place, content http1.Content) http1.Content {
+	if content.Stream != nil {
+		content.Stream = fedStream{content.Stream, place}
+	}
+	return content
+}

@@ -52,7 +52,7 @@ func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protoco
 func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
 	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.app}
 	head.Expects = o.ContinueWait > 0
-	packed := envelope.Pack(head, o.Content, s.FramePayload(), &sealed.Request)
+	packed := envelope.Pack(head, feeding(&o.place, o.Content), s.FramePayload(), &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
 	out, err := s.Start(m, packed.NeedsStream())
 	if err != nil {

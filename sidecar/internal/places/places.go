@@ -68,6 +68,7 @@ type Place struct {
 	holder Holder
 	began  time.Duration // since the book's epoch
 
+	fed     atomic.Int64 // likewise, when the last piece of its request went by
 	stalled atomic.Int64 // likewise, since when its answer has had nothing to give; 0 while it flows
 
 	// Guarded by the book's lock.

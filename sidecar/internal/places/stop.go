@@ -20,13 +20,16 @@ func (p *Place) Stall() { p.stalled.Store(int64(time.Since(p.book.epoch))) }
 // Flow ends a Stall.
 func (p *Place) Flow() { p.stalled.Store(0) }
 
+// Feed notes that more of the request has come. An answer that waits for that has not stalled.
+func (p *Place) Feed() { p.fed.Store(int64(time.Since(p.book.epoch))) }
+
 // openEnded reports, under the lock, whether the call may last for ever.
 func (p *Place) openEnded(now time.Duration) bool {
 	if p.endless {
 		return now-p.began > protocol.YoungStream
 	}
 	stalled := time.Duration(p.stalled.Load())
-	return p.cut != nil && stalled != 0 && now-stalled > protocol.StalledStream
+	return p.cut != nil && stalled != 0 && now-max(stalled, time.Duration(p.fed.Load())) > protocol.StalledStream
 }
 
 // oldest returns the age of the oldest call that is worth waiting for, or 0.

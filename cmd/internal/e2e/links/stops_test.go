@@ -2,6 +2,7 @@ package links
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -58,6 +59,12 @@ func (r *trio) serve(w http.ResponseWriter, req *http.Request) {
 	case "/download":
 		r.arrived <- struct{}{}
 		tick()
+	case "/upload":
+		control := http.NewResponseController(w)
+		_ = errors.Join(control.EnableFullDuplex(), control.Flush())
+		r.arrived <- struct{}{}
+		size, _ := io.Copy(io.Discard, req.Body)
+		_, _ = fmt.Fprint(w, size)
 	case "/slow":
 		r.arrived <- struct{}{}
 		select {
@@ -132,6 +139,51 @@ func TestADaemonServesNewCallsWhileItWaitsForASlowOne(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestADaemonWaitsForAnUploadWhoseAnswerHasBegun(t *testing.T) {
+	onEachDaemon(t, func(t *testing.T, r *trio, stopping *meshtest.Process) {
+		body, upload := io.Pipe()
+		go func() {
+			for pace := time.Tick(20 * time.Millisecond); ; {
+				select {
+				case <-pace:
+					_, _ = io.WriteString(upload, "more")
+				case <-r.finish:
+					_ = upload.Close()
+					return
+				}
+			}
+		}()
+		answer, err := r.office.Open(t.Context(), http.MethodPost, "/v1/to/shop/print/upload", body)
+		meshtest.Must(t, err)
+		defer answer.Body.Close()
+		terminate(stopping)
+		<-time.After(protocol.StalledStream + protocol.MaxRefusal) // the upload's length is the input
+		close(r.finish)
+		_, err = io.ReadAll(answer.Body)
+		meshtest.Must(t, err)
+		meshtest.Equal(t, "the exit status", stopping.Wait(), 0)
+	})
+}
+
+func TestASidecarWaitsForTheAdminRequestThatItRelays(t *testing.T) {
+	t.Parallel()
+	hub := meshtest.NewBroker(t, "").Start()
+	laptop := hub.Join("laptop", endlessGrace)
+	hub.Do(http.MethodPut, "/v1/admin/machines/laptop/roles", `{"roles":["admin"]}`).OK()
+	meshtest.Until(t, "it is an admin", func() bool { return laptop.Do(http.MethodGet, "/v1/admin/machines", "").Status == http.StatusOK })
+	hub.Signal(syscall.SIGSTOP)
+	reply := make(chan meshtest.Reply, 1)
+	go func() { reply <- laptop.Do(http.MethodGet, "/v1/admin/machines", "") }()
+	meshtest.Until(t, "the request has a place", func() bool {
+		return strings.Contains(meshtest.Scrape(t, laptop.Metrics), `calls_in_flight{direction="made"} 1`)
+	})
+	terminate(laptop)
+	<-time.After(protocol.MaxRefusal + time.Second) // the broker's slowness is the input
+	hub.Signal(syscall.SIGCONT)
+	meshtest.Receive(t, "the answer", reply).OK()
+	meshtest.Equal(t, "the exit status", laptop.Wait(), 0)
 }
 
 // It does not run beside the others, whose start could take the processor for longer than calls are held.

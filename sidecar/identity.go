@@ -1,0 +1,52 @@
+package sidecar
+
+import (
+	"context"
+
+	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/http1"
+	"github.com/qmesh/qmesh/sidecar/internal/places"
+	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+)
+
+// identity is the uplink, with the status of the whole sidecar.
+type identity struct {
+	*uplink.Uplink
+	sidecar *Sidecar
+}
+
+func (i identity) Status() localapi.Status { return i.sidecar.Status() }
+
+// Administer holds a place until the answer is whole, so that a sidecar that stops waits for a backup as for a call.
+func (i identity) Administer(ctx context.Context, role string, req protocol.AdminRequest) (*http1.Response, error) {
+	place := new(places.Place)
+	if err := i.sidecar.made.Take(place, places.Holder{User: "an admin", Target: protocol.Target{Machine: "the broker"}, Message: protocol.MsgAdminRelay}); err != nil {
+		return nil, err
+	}
+	resp, err := i.Uplink.Administer(ctx, role, req)
+	if err != nil {
+		place.Release()
+		return nil, err
+	}
+	resp.Stream = placedStream{resp.Stream, place}
+	return resp, nil
+}
+
+type placedStream struct {
+	http1.Stream
+	place *places.Place
+}
+
+func (s placedStream) Close() {
+	s.Stream.Close()
+	s.place.Release()
+}
+
+// Reset returns once the logs and secrets have gone with the keys.
+func (i identity) Reset(ctx context.Context) error {
+	if err := i.Uplink.Reset(ctx); err != nil {
+		return err
+	}
+	return i.sidecar.vault.Settle()
+}
