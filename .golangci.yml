@@ -26,7 +26,9 @@ linters:
         - (net.Conn).Close
         - (net.Listener).Close
         - (net.PacketConn).Close
+        - (*net.conn).Close
         - (*os.File).Close
+        - (*github.com/mdlayher/netlink.Conn).Close
         - (*go.etcd.io/bbolt.DB).Close
         - (*github.com/quic-go/quic-go.Transport).Close
         - (*github.com/qmesh/qmesh/localapi.Client).Close

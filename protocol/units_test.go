@@ -37,7 +37,7 @@ func TestParseDuration(t *testing.T) {
 func TestALongDurationRefusesWhatMayBeMonths(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]time.Duration{
-		"1M": refused, " 3 M": refused, "1.5M": refused, "1M12H": refused, "1mo": refused,
+		"1M": refused, "3 M": refused, "1.5M": refused, "1M12H": refused, "1mo": refused,
 		"1m": time.Minute, "1H30M": 90 * time.Minute, "500MS": 500 * time.Millisecond, "30D": 720 * time.Hour,
 	} {
 		var got protocol.LongDuration

@@ -24,8 +24,9 @@ type returns struct {
 
 func (r *Router) noteReturn(id string) {
 	if r.returns.until.IsZero() {
-		fleet := time.Duration(r.config.Registry.Census().ByStatus[protocol.StatusApproved])
-		r.returns = returns{time.Now().Add(min(returnPatience+fleet*returnPerMachine, protocol.RestartHold)), make(map[string]bool)}
+		fleet := r.config.Registry.Census().ByStatus[protocol.StatusApproved]
+		patience := min(returnPatience+time.Duration(fleet)*returnPerMachine, protocol.RestartHold)
+		r.returns = returns{time.Now().Add(patience), make(map[string]bool)}
 	}
 	if r.returning() {
 		r.returns.back[id] = true

@@ -59,8 +59,6 @@ func (r routed) drop(match string) {
 	r.router.run("nft add rule inet faults forward " + match + " drop")
 }
 
-func (r routed) mend() { r.router.run("nft flush chain inet faults forward") }
-
 // converse opens a call that stays open both ways, and returns what sends a line over it and awaits the echo.
 func (p pair) converse() (say func(line string)) {
 	t := p.t
