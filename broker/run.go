@@ -95,7 +95,7 @@ func (b *Broker) serve(ctx context.Context) error {
 	return g.Wait()
 }
 
-// drain serves for as long as it waits for slow calls. In a cluster, it first gives a third of the grace period to
+// drain serves for as long as it waits for slow calls and admin requests. In a cluster, it first gives a third of the grace period to
 // sending machines to other brokers.
 func (b *Broker) drain(grace context.Context, stopListening func()) {
 	if b.cluster != nil {
@@ -103,11 +103,15 @@ func (b *Broker) drain(grace context.Context, stopListening func()) {
 		defer cancel()
 		b.cluster.Evacuate(moving)
 	}
+	end, _ := grace.Deadline()
+	serving, cancel := context.WithDeadline(grace, end.Add(-protocol.MaxRefusal))
+	defer cancel()
+	b.admin.AwaitIdle(serving)
 	b.router.Quiesce(grace)
 	stopListening()
 	b.router.Drain(grace)
 	if b.cluster != nil {
-		parting, cancel := context.WithTimeout(grace, protocol.MaxRefusal)
+		parting, cancel := context.WithTimeout(context.WithoutCancel(grace), protocol.MaxRefusal)
 		defer cancel()
 		b.cluster.Leave(parting)
 	}

@@ -33,6 +33,9 @@ func parseSize(text string) (Size, error) {
 			}
 		}
 	}
+	if strings.Contains(text, ",") {
+		return 0, fmt.Errorf("%.40q has a comma: write a size with a point or with none, such as 1.5MiB or 1500KiB", text)
+	}
 	return 0, fmt.Errorf("%.40q is not a size below 1024GiB, such as 4096, 10KiB or 1.5MiB", text)
 }
 

@@ -13,6 +13,8 @@ import (
 const (
 	httpPatience = 5 * time.Second
 	httpIdle     = 2 * time.Minute
+	// httpParting is short, since anybody can hold a connection open, and a daemon that waits for one serves nobody.
+	httpParting = 250 * time.Millisecond
 )
 
 type connKey struct{}
@@ -32,7 +34,7 @@ func ServeHTTP(ctx context.Context, listener net.Listener, handler http.Handler)
 		return errors.Join(err, server.Close())
 	case <-ctx.Done():
 	}
-	patience, cancel := context.WithTimeout(context.WithoutCancel(ctx), httpPatience)
+	patience, cancel := context.WithTimeout(context.WithoutCancel(ctx), httpParting)
 	defer cancel()
 	if server.Shutdown(patience) != nil {
 		_ = server.Close()

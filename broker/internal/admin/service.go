@@ -52,6 +52,7 @@ type Service struct {
 	mux      *http.ServeMux
 	patterns map[string]bool
 	join     atomic.Pointer[Join]
+	working  atomic.Int64 // requests, through any door
 }
 
 // Caller is whoever has come through a door.
@@ -122,12 +123,21 @@ func New(config Config) *Service {
 	} {
 		s.patterns[r.pattern] = true
 		s.mux.HandleFunc(r.pattern, func(w http.ResponseWriter, req *http.Request) {
+			s.working.Add(1)
+			defer s.working.Add(-1)
 			x := w.(*exchange)
 			x.request = req.WithContext(withPriority(req.Context(), r.message))
 			x.err = s.run(x, r)
 		})
 	}
 	return s
+}
+
+// AwaitIdle returns when no request is open, such as a backup, or when ctx ends.
+func (s *Service) AwaitIdle(ctx context.Context) {
+	for s.working.Load() > 0 && ctx.Err() == nil {
+		time.Sleep(20 * time.Millisecond)
+	}
 }
 
 // Serve answers an HTTP request. It returns an error only if the answer broke off, which the door must not hide.

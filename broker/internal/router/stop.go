@@ -77,8 +77,9 @@ func (c *call) openEnded(now time.Duration) bool {
 	return c.mayIdle && !c.callerSlow.Load() && now-time.Duration(c.lastSign.Load()) > protocol.StalledStream
 }
 
-// Drain follows Quiesce. It refuses new links, cuts the streams that are open-ended, and returns when every link is
-// closed, when the refusal has lasted as long as it may, or when ctx ends.
+// Drain follows Quiesce. It refuses new links, cuts the streams that are open-ended, or every call if ctx has ended,
+// and returns when every link is closed or the refusal has lasted as long as it may. It waits past ctx's end, since a
+// link that is just closed leaves its machine in doubt about the calls that were on their way.
 func (r *Router) Drain(ctx context.Context) {
 	r.mu.Lock()
 	r.stopping, r.refusal = true, errStopping()
@@ -89,7 +90,7 @@ func (r *Router) Drain(ctx context.Context) {
 			r.retire(s)
 		}
 		for c := range p.made() {
-			if c.openEnded(now) {
+			if c.openEnded(now) || ctx.Err() != nil {
 				r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "the broker is stopping"))
 			}
 		}
@@ -99,7 +100,6 @@ func (r *Router) Drain(ctx context.Context) {
 	select {
 	case <-r.deserted:
 	case <-time.After(patience):
-	case <-ctx.Done():
 	}
 }
 

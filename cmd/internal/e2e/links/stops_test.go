@@ -1,13 +1,16 @@
 package links
 
 import (
+	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -30,8 +33,13 @@ type trio struct {
 
 func newTrio(t *testing.T) *trio {
 	t.Helper()
+	return newTrioWith(t, endlessGrace)
+}
+
+func newTrioWith(t *testing.T, hubConfig string) *trio {
+	t.Helper()
 	r := &trio{forward: meshtest.FreeAddress(t), arrived: make(chan struct{}, 1), finish: make(chan struct{})}
-	r.hub = meshtest.NewBroker(t, endlessGrace).Start()
+	r.hub = meshtest.NewBroker(t, hubConfig).Start()
 	r.office = r.hub.Join("office", endlessGrace+fmt.Sprintf("forwards: [{listen: %q, target: shop, message: raw, mode: tcp}]", r.forward))
 	r.shop = r.hub.Join("shop", endlessGrace+"transport: tcp")
 	app := meshtest.App(t, r.serve)
@@ -256,4 +264,79 @@ func TestCallsAreHeldForABrokerOnlyForAWhile(t *testing.T) {
 	// Nothing was sent, so a deadline that passes meanwhile does not leave the outcome in doubt.
 	office.Call("shop/print", "", localapi.HeaderTimeout, "10ms").Fails(protocol.BrokerUnreachable)
 	office.Call("shop/print", "").Fails(protocol.BrokerUnreachable)
+}
+
+func TestAVisitorWhoSaysNothingDoesNotDelayARestart(t *testing.T) {
+	r := newTrio(t)
+	load := startTraffic(t, r.office.Socket)
+	visit := func(conn net.Conn, err error) net.Conn {
+		meshtest.Must(t, err)
+		t.Cleanup(func() { _ = conn.Close() })
+		return conn
+	}
+	visit(net.Dial("tcp", r.hub.Metrics))
+	visit(net.Dial("unix", r.hub.Path))
+	browser := visit(tls.Dial("tcp", r.hub.Address, &tls.Config{InsecureSkipVerify: true})) // it sends no secret
+	_, err := io.WriteString(browser, "POST /oauth/token HTTP/1.1\r\nHost: hub\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: 9\r\n\r\nhalf")
+	meshtest.Must(t, err)
+	load.flows()
+	terminate(r.hub)
+	r.hub.Wait()
+	r.hub.Start()
+	load.flows()
+}
+
+func TestABrokerServesWhileItWaitsForAnAdminRequest(t *testing.T) {
+	t.Parallel()
+	r := newTrio(t)
+	admin, err := net.Dial("unix", r.hub.Path)
+	meshtest.Must(t, err)
+	defer admin.Close()
+	_, err = io.WriteString(admin, "POST /v1/admin/provision-tokens HTTP/1.1\r\nHost: hub\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n")
+	meshtest.Must(t, err)
+	answers := bufio.NewReader(admin)
+	expect := func(status int) {
+		t.Helper()
+		resp, err := http.ReadResponse(answers, nil)
+		meshtest.Must(t, err)
+		meshtest.Must(t, resp.Body.Close())
+		meshtest.Equal(t, "the status", resp.StatusCode, status)
+	}
+	expect(http.StatusContinue)
+	terminate(r.hub)
+	<-time.After(protocol.MaxRefusal) // the request's slowness is the input
+	r.office.Call("shop/print", "").OK()
+	_, err = io.WriteString(admin, "{}")
+	meshtest.Must(t, err)
+	expect(http.StatusOK)
+	meshtest.Equal(t, "the exit status", r.hub.Wait(), 0)
+}
+
+func TestACallThatOutlastsTheGraceTakesNoOtherAlong(t *testing.T) {
+	r := newTrioWith(t, "shutdown_grace: 2s\n")
+	slow := make(chan meshtest.Reply, 1)
+	go func() { slow <- r.office.Call("shop/print/slow", "") }()
+	meshtest.Receive(t, "the call arrives", r.arrived)
+	var callers sync.WaitGroup
+	defer callers.Wait()
+	done := make(chan struct{})
+	defer close(done)
+	callers.Go(func() { // none waits for another, so that many are held at once
+		for pace := time.Tick(10 * time.Millisecond); ; {
+			select {
+			case <-done:
+				return
+			case <-pace:
+			}
+			callers.Go(func() {
+				if reply := r.office.Call("shop/print", ""); !reply.Succeeded() {
+					t.Errorf("a quick call got status %d, error %v: %.300s", reply.Status, reply.Err, reply.Body)
+				}
+			})
+		}
+	})
+	terminate(r.hub)
+	r.hub.Wait()
+	r.hub.Start()
+	meshtest.Receive(t, "the slow call's answer", slow).Fails(protocol.OutcomeUnknown)
 }
