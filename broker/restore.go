@@ -27,6 +27,8 @@ type Restored struct {
 	Taken time.Time
 	// Replaced is where the state from before is kept, if there was any.
 	Replaced string
+	// ApproveOff counts the provisioning tokens that approved machines, and no longer do.
+	ApproveOff int
 }
 
 // Restore makes a backup the state of a broker, or of a whole cluster, that is stopped. It builds the new state beside the old, so a backup
@@ -42,7 +44,7 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 		return done, err
 	}
 	defer os.Remove(draft)
-	if done.Taken, err = build(ctx, config, draft, from); err != nil {
+	if done, err = build(ctx, config, draft, from); err != nil {
 		return done, err
 	}
 	aside := path + ".replaced-" + time.Now().UTC().Format("20060102T150405.000")
@@ -71,34 +73,39 @@ func Restore(ctx context.Context, config Config, from io.Reader, overwrite bool)
 	return done, host.SyncFolder(path)
 }
 
-func build(ctx context.Context, config Config, path string, from io.Reader) (taken time.Time, err error) {
+func build(ctx context.Context, config Config, path string, from io.Reader) (done Restored, err error) {
 	s, err := store.OpenBolt(path)
 	if err != nil {
-		return taken, err
+		return done, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	if taken, err = backup.Load(ctx, from, s, signin.PassingPrefix); err != nil {
-		return taken, err
+	if done.Taken, err = backup.Load(ctx, from, s, signin.PassingPrefix); err != nil {
+		return done, err
 	}
 	if err := store.CheckFormat(ctx, s, "the backup"); err != nil {
-		return taken, err
+		return done, err
 	}
 	unlocked, _, err := config.unlock(ctx, s, false)
 	if err != nil {
-		return taken, err
+		return done, err
 	}
 	records := registry.New(registry.Config{Store: unlocked, Audit: audit.New(s, slog.New(slog.DiscardHandler))})
 	ctx, stop := context.WithCancel(ctx)
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return records.Run(ctx, noObserver{}) })
 	if err = records.Loaded(ctx); err == nil {
-		err = records.NoteRestore(ctx, taken)
+		for _, token := range records.Tokens() {
+			if token.Approves() {
+				done.ApproveOff++
+			}
+		}
+		err = records.NoteRestore(ctx, done.Taken)
 	}
 	stop()
 	if cause := g.Wait(); cause != nil {
-		return taken, cause
+		return done, cause
 	}
-	return taken, err
+	return done, err
 }
 
 type noObserver struct{}

@@ -79,6 +79,10 @@ type StateChange struct {
 	Roles  []string `cbor:"9,keyasint,omitempty"`
 	Cloned bool     `cbor:"10,keyasint,omitempty"`
 	Labels Labels   `cbor:"11,keyasint,omitempty"`
+	// Name is the one that calls know the machine by, and NextName the one that its next certificate will have. A sidecar
+	// renews at once if there is a next one, or if its certificate has another.
+	Name     string `cbor:"20,keyasint,omitempty"`
+	NextName string `cbor:"21,keyasint,omitempty"`
 }
 
 // Device is a device as the broker knows it. A qconn client names no message types, and is sent all of them.
@@ -115,6 +119,8 @@ type MachineInfo struct {
 	Card []byte `cbor:"9,keyasint,omitempty"` // a keyring.Card
 	// DiskError says why the machine can store nothing.
 	DiskError string `cbor:"10,keyasint,omitempty"`
+	// Renamable says that it heeds the names in a StateChange.
+	Renamable bool `cbor:"20,keyasint,omitempty"`
 }
 
 // MaxDiskErrorLength is where a MachineInfo's DiskError is cut.

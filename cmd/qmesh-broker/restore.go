@@ -74,6 +74,10 @@ func restore(source config.Source, path string, force bool) error {
 	fmt.Fprintf(os.Stderr, "Restored the backup of %[1]s. Every session, invite, auth token and temporary authorization is void.\n"+
 		"warning: machines, tokens, operators and API keys that were revoked after %[1]s work again. Repeat those revocations,\n"+
 		"and every later change of roles or of who may read a secret.\n", done.Taken.UTC().Format(time.RFC3339))
+	if done.ApproveOff > 0 {
+		fmt.Fprintf(os.Stderr, "approve is switched off for every provisioning token that had it (%d), so their machines now wait for approval.\n"+
+			"See them with: qmesh admin token list\n", done.ApproveOff)
+	}
 	if done.Replaced != "" {
 		fmt.Fprintln(os.Stderr, "The state from before is kept as", done.Replaced)
 	}

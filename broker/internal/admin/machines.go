@@ -113,6 +113,15 @@ func (s *Service) setLabels(x *exchange) error {
 	return s.replyMachine(x, m, err)
 }
 
+func (s *Service) rename(x *exchange) error {
+	assignment, err := readJSON[localapi.NameAssignment](x)
+	if err != nil {
+		return err
+	}
+	m, err := s.Registry.Rename(x.context(), x.caller.Actor, x.request.PathValue("machine"), assignment.Name)
+	return s.replyMachine(x, m, err)
+}
+
 func (s *Service) revoke(x *exchange) error {
 	m, err := s.Registry.Revoke(x.context(), x.caller.Actor, x.request.PathValue("machine"))
 	return s.replyMachine(x, m, err)
@@ -137,6 +146,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 		Roles: append([]string{}, m.Roles...), Messages: append([]string{}, m.Messages...), Devices: []localapi.MeshDevice{},
 		MachineIP: m.MachineIP, RemoteIP: m.RemoteAddr, CreatedAt: m.CreatedAt.UTC().Truncate(time.Second), ExpiresAt: m.ExpiresAt.UTC(),
 		AdminUntil: m.Standing(now).Until, Cloned: m.Cloned(now), Keyring: m.Keyring, Platform: m.Platform, Model: m.Model,
+		NextName: m.NextName, ApproveOff: m.ApproveOff,
 	}
 	if m.Unwritable() {
 		described.DiskError = m.DiskError

@@ -12,12 +12,34 @@ import (
 )
 
 func (s *Service) createToken(x *exchange) error {
-	order, err := readJSON[localapi.NewProvisionToken](x)
+	order, err := readTokenOrder(x)
 	if err != nil {
 		return err
 	}
-	secret, token, err := s.Registry.CreateToken(x.context(), x.caller.Actor, order.Note)
+	secret, token, err := s.Registry.CreateToken(x.context(), x.caller.Actor, registry.TokenOrder{
+		Note: order.Note, Roles: order.Roles, Labels: order.Labels, Approve: order.Approve, Lifetime: time.Duration(order.ExpiresIn), MaxUses: order.MaxUses,
+	})
 	return s.replyToken(x, secret, token, err)
+}
+
+// readTokenOrder reads the lifetime as a long one, and takes no zero for "without limit", which nobody who writes one means.
+func readTokenOrder(x *exchange) (order localapi.ProvisionTokenOrder, err error) {
+	body, err := x.body()
+	if err != nil {
+		return order, err
+	}
+	if order, err = server.DecodeJSON[localapi.ProvisionTokenOrder](body); err != nil {
+		return order, err
+	}
+	given, err := server.DecodeJSON[struct {
+		localapi.ProvisionTokenOrder
+		ExpiresIn *protocol.LongDuration `json:"expires_in"`
+		MaxUses   *int                   `json:"max_uses"`
+	}](body)
+	if err == nil && (given.ExpiresIn != nil && order.ExpiresIn == 0 || given.MaxUses != nil && order.MaxUses == 0) {
+		err = protocol.Errorf(protocol.InvalidRequest, `"expires_in" and "max_uses" must be above zero`).WithHint("for no limit, leave one out")
+	}
+	return order, err
 }
 
 func (s *Service) createInvite(x *exchange) error {
@@ -82,7 +104,13 @@ func (s *Service) describeToken(token *registry.Token) localapi.ProvisionToken {
 		described.Source = "config"
 	}
 	if invite := token.Invite; invite != nil {
-		described.Source, described.Machine, described.Roles = "invite", invite.Name, invite.Roles
+		described.Source, described.Machine, described.Roles, described.Labels = "invite", invite.Name, invite.Roles, invite.Labels
+	}
+	if terms := token.Terms; terms != nil {
+		described.Roles, described.Labels, described.Approve, described.ApproveOff = terms.Roles, terms.Labels, terms.Approve, terms.ApproveOff
+		described.MaxUses, described.Uses, described.Ended = terms.MaxUses, terms.Uses, token.Ended(time.Now())
+	}
+	if !token.ExpiresAt.IsZero() {
 		described.ExpiresAt = new(token.ExpiresAt.UTC().Truncate(time.Second))
 	}
 	return described

@@ -127,7 +127,7 @@ func (p *peer) admitMessage(kind systemMessage, m *protocol.Message) (request, e
 		}
 	}
 	switch {
-	case kind.from&standing != 0:
+	case kind.from&standing != 0, standing == pending && m.Type == protocol.MsgRenew && req.machine.Misnamed(p.machine.Name):
 		return req, nil
 	case p.conn.IsQconn() || standing == provisioning || kind.from == provisioning:
 		return req, protocol.Errorf(protocol.UnknownMessage, "the message %q is not for a link in this state", m.Type)

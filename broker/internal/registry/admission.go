@@ -84,6 +84,9 @@ func (r *Registry) Terms(actor Actor, name, keyHash string, approval Approval) (
 	if terms.Labels, err = grantLabels(v.roles, actor, approval.Labels); err != nil {
 		return terms, err
 	}
+	if err := v.checkUnreserved(name, ""); err != nil {
+		return terms, err
+	}
 	if holder := v.holder(name, now); holder != nil && roles == nil {
 		terms.Roles = holder.Roles
 	}
@@ -119,6 +122,9 @@ func (r *Registry) Enrol(ctx context.Context, terms Admission, csr []byte, remot
 // enrol keeps one record for a machine. Its key, or an admission that names the record, updates that and ends every
 // certificate that it had.
 func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote string) (*x509.Certificate, error) {
+	if err := tx.checkUnreserved(terms.Name, ""); err != nil {
+		return nil, err
+	}
 	keyHash := pki.KeyHash(key)
 	m := &Machine{ID: pki.NewID(machineIDSize), Name: terms.Name, CreatedAt: tx.now}
 	switch own, rival := tx.byKey[firstKey(terms.Name, keyHash)], tx.rival(terms.Name, keyHash, tx.now); {
@@ -133,7 +139,8 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 		m.Issued = (m.Issued/pki.HostLeap + 1) * pki.HostLeap
 		// What belonged to the old host goes with it.
 		m.Keyring, m.CardSum, m.Devices, m.DiskError = "", [8]byte{}, nil, ""
-		m.AdminUntil, m.ClonedAt = time.Time{}, time.Time{}
+		m.AdminUntil, m.ClonedAt, m.NextName, m.Renamable = time.Time{}, time.Time{}, "", false
+		tx.distrustTokenOf(terms.By, rival, "replaced")
 		if own != nil {
 			tx.putMachine(&Machine{ID: own.ID, Name: own.Name, Revoked: true, Removed: true})
 		}
@@ -179,7 +186,7 @@ func (r *Registry) redeem(tx *txn, token *Token, key *ecdsa.PublicKey, remote st
 	if !terms.Used {
 		used := *token
 		used.UsedBy, used.ExpiresAt = keyHash, tx.now.Add(retryWindow)
-		put(tx, tokenPrefix+token.ID, used)
+		put(tx, token.storeKey(), used)
 	} else if token.UsedBy != keyHash {
 		return nil, protocol.Errorf(protocol.InvalidToken, "the invite's token was used by another machine").WithHint("ask for a new invite")
 	}

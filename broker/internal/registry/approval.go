@@ -66,7 +66,7 @@ func (r *Registry) Approve(ctx context.Context, actor Actor, reference string, a
 func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 	holder := tx.holder(m.Name, tx.now)
 	if holder == nil || holder.ID == m.ID {
-		return nil
+		return tx.checkUnreserved(m.Name, m.ID)
 	}
 	if !replace {
 		return errNameHeld(holder).
@@ -79,6 +79,7 @@ func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 	m.Labels, err = inherit(m.Labels, holder.Labels)
 	tx.putMachine(revoked(holder))
 	tx.audit(actor.Subject, protocol.MsgAdminRevoke, holder, "revoked, and replaced by %s", m.ID)
+	tx.distrustTokenOf(actor.Subject, holder, "replaced")
 	return err
 }
 
@@ -123,6 +124,7 @@ func (r *Registry) Remove(ctx context.Context, actor Actor, reference string) (*
 func (r *Registry) change(ctx context.Context, actor Actor, reference string, preferPending bool, edit func(*txn, *Machine) error) (*Machine, error) {
 	var m *Machine
 	var shutsOut bool
+	var approveOff []string
 	err := r.update(ctx, func(tx *txn) error {
 		found, err := tx.find(reference, tx.now, preferPending)
 		if err != nil {
@@ -134,18 +136,24 @@ func (r *Registry) change(ctx context.Context, actor Actor, reference string, pr
 		}
 		holder := tx.holder(m.Name, tx.now)
 		shutsOut = m.Revoked || holder != nil && holder.ID != m.ID // which an approval replaces
+		if m.Revoked {
+			tx.distrustTokenOf(actor.Subject, found, "revoked")
+		}
+		approveOff = tx.approveOff
 		tx.putMachine(m)
 		return nil
 	})
 	if err == nil && shutsOut {
-		err = r.endMadeByRevoked(ctx, actor)
+		var ended Ended
+		ended, err = r.endMadeByRevoked(ctx, actor)
+		m.ApproveOff = append(approveOff, ended.ApproveOff...)
 	}
 	return m, err
 }
 
 func revoked(m *Machine) *Machine {
 	m = new(*m)
-	m.Revoked, m.Approved, m.Readmitted, m.AdminUntil = true, false, false, time.Time{}
+	m.Revoked, m.Approved, m.Readmitted, m.AdminUntil, m.NextName = true, false, false, time.Time{}, ""
 	return m
 }
 

@@ -55,6 +55,9 @@ func (r *Registry) SelfAuthorize(ctx context.Context, id, token string) (*Machin
 			return protocol.Errorf(protocol.Conflict, "the name %s is held by another machine", m.Name).
 				WithHint("give this machine another name, or have an admin run: qmesh admin machine approve %s --replace", id)
 		}
+		if err := tx.checkUnreserved(m.Name, id); err != nil {
+			return err
+		}
 		m.AdminUntil, m.WasLetIn = tx.now.Add(r.config.TempAuthLifetime), true
 		tx.delete(authTokenPrefix + hash)
 		tx.putMachine(m)

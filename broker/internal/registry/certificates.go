@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"crypto/ecdsa"
 	"crypto/x509"
@@ -36,30 +37,48 @@ func (r *Registry) Provision(ctx context.Context, tokenID, hostname string, csr 
 
 	var cert *x509.Certificate
 	err = r.update(ctx, func(tx *txn) (err error) {
-		switch token := tx.tokens[tokenID]; {
+		token := tx.tokens[tokenID]
+		switch {
 		case token == nil || token.Expired(tx.now):
 			return protocol.Errorf(protocol.InvalidToken, "the provisioning token was revoked, or has expired")
 		case token.Invite != nil:
 			cert, err = r.redeem(tx, token, key, remote)
 			return err
 		}
-		m := &Machine{ID: pki.NewID(machineIDSize), Name: name, TokenID: tokenID, KeyHash: keyHash, CreatedAt: tx.now, Issued: 1, Used: 1}
-		if known := tx.byKey[firstKey(name, keyHash)]; known != nil {
-			if m, err = tx.edit(known.ID); err != nil {
-				return err
-			}
-			tx.lapse(m)
-		} else {
-			if err := tx.checkRoom(tokenID); err != nil {
-				return err
-			}
-			tx.audit(audit.Subject{Name: "token " + tokenID}, protocol.MsgProvision, m, "from %s", remote)
+		m, err := tx.provision(token, name, keyHash, remote)
+		if err != nil {
+			return err
 		}
 		m.RemoteAddr = remote
 		cert, err = r.issue(tx, m, key)
 		return err
 	})
 	return cert, err
+}
+
+// provision returns the record for a first certificate. A retry uses none of a token's count.
+func (tx *txn) provision(token *Token, name, keyHash, remote string) (m *Machine, err error) {
+	known := tx.byKey[firstKey(name, keyHash)]
+	retry := known != nil && known.TokenID == token.ID
+	if err := token.checkOpen(tx.now, retry); err != nil {
+		return nil, err
+	}
+	if known == nil {
+		m = &Machine{ID: pki.NewID(machineIDSize), Name: name, TokenID: token.ID, KeyHash: keyHash, CreatedAt: tx.now, Issued: 1, Used: 1}
+		tx.audit(token.subject(), protocol.MsgProvision, m, "from %s", remote)
+	} else {
+		if m, err = tx.edit(known.ID); err != nil {
+			return nil, err
+		}
+		tx.lapse(m)
+	}
+	if token.Terms != nil && !retry && !m.WasLetIn {
+		tx.spend(token, m)
+	}
+	if known == nil && !m.Approved {
+		err = tx.checkRoom(token.ID)
+	}
+	return m, err
 }
 
 // Renew gives the next certificate to a connected machine, or to one whose certificate ran out, which thereby becomes
@@ -78,7 +97,7 @@ func (r *Registry) Renew(ctx context.Context, shown pki.Identity, csr []byte) (*
 			return err
 		case shown.Counter < m.Used:
 			return protocol.Errorf(protocol.InvalidState, "%v", ErrSuperseded)
-		case !m.Connected(tx.now) && !m.Expired(tx.now):
+		case !m.Connected(tx.now) && !m.Expired(tx.now) && !m.Misnamed(shown.Name):
 			return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", m.Name)
 		}
 		tx.lapse(m)
@@ -107,7 +126,7 @@ func (tx *txn) lapse(m *Machine) {
 }
 
 func (r *Registry) issue(tx *txn, m *Machine, key *ecdsa.PublicKey) (*x509.Certificate, error) {
-	cert, err := r.config.Authority.IssueMachine(pki.Identity{ID: m.ID, Counter: m.Issued, Name: m.Name, TokenID: m.TokenID}, key, tx.now, r.config.CertLifetime)
+	cert, err := r.config.Authority.IssueMachine(pki.Identity{ID: m.ID, Counter: m.Issued, Name: cmp.Or(m.NextName, m.Name), TokenID: m.TokenID}, key, tx.now, r.config.CertLifetime)
 	if err != nil {
 		return nil, err
 	}
@@ -127,7 +146,7 @@ func (m *Machine) describe(cert *x509.Certificate) {
 // must go. A certificate without a record, as after clean-up or a restore, makes a pending one.
 func (r *Registry) Admit(ctx context.Context, shown pki.Identity, cert *x509.Certificate, remote string) error {
 	usual := func(m *Machine) bool {
-		return m != nil && !m.Revoked && m.Used == shown.Counter && m.Fingerprint == pki.FingerprintOf(cert.Raw)
+		return m != nil && !m.Revoked && m.Used == shown.Counter && m.NextName != shown.Name && m.Fingerprint == pki.FingerprintOf(cert.Raw)
 	}
 	if m := r.Machine(shown.ID); usual(m) && sameHost(m.RemoteAddr, remote) {
 		return nil // so that a crowd of reconnecting machines writes nothing
@@ -158,6 +177,7 @@ func (r *Registry) admit(ctx context.Context, shown pki.Identity, cert *x509.Cer
 		if shown.Member() != m.Member() { // it was replaced after the backup that this broker was restored from
 			m.Keyring, m.CardSum, m.Floor = "", [8]byte{}, shown.Counter/pki.HostLeap*pki.HostLeap
 		}
+		tx.followName(m, shown)
 		m.Used, m.Issued, m.RemoteAddr = shown.Counter, max(m.Issued, shown.Counter), remote
 		m.describe(cert)
 		if !m.Expired(tx.now) {

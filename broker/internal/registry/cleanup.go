@@ -19,9 +19,13 @@ func (r *Registry) CleanUp(ctx context.Context) error {
 					tx.delete(authTokenPrefix + hash)
 				}
 			}
-			for id, token := range tx.tokens {
-				if token.Expired(tx.now) && !tx.full() {
-					tx.delete(tokenPrefix + id)
+			for _, token := range tx.tokens {
+				switch why := tx.suspicion(token); {
+				case tx.full():
+				case token.Expired(tx.now):
+					tx.delete(token.storeKey())
+				case why != "":
+					tx.switchApproveOff(audit.Broker, token, why)
 				}
 			}
 			for _, m := range tx.listed {

@@ -55,6 +55,7 @@ func (r *Registry) UpdateInfo(ctx context.Context, id string, info protocol.Mach
 	return r.describe(ctx, id, func(tx *txn, m *Machine) error {
 		m.MachineIP, m.Advertised, m.RequestedRoles = info.MachineIP, info.Messages, info.RequestedRoles
 		m.DiskError = protocol.Clip(info.DiskError, protocol.MaxDiskErrorLength)
+		tx.noteRenamable(m, info.Renamable)
 		if info.Devices != nil {
 			m.Devices = info.Devices
 		}

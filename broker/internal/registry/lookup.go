@@ -94,6 +94,9 @@ func (v *view) find(reference string, now time.Time, preferPending bool) (*Machi
 		}
 		return nil, errNoMachine(reference)
 	}
+	if m := v.byNextName[name]; m != nil && (!preferPending || len(v.named(name)) == 0) {
+		return m, nil
+	}
 	for _, fits := range []func(*Machine) bool{
 		func(m *Machine) bool { return preferPending && m.Status(now) == protocol.StatusPending },
 		func(m *Machine) bool { return m.holdsName(now) },

@@ -58,6 +58,13 @@ type Machine struct {
 	MachineIP      string            `cbor:"26,keyasint,omitempty"`
 	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
 
+	// Its renaming. A broker from before that drops both, which only calls it off.
+	NextName  string `cbor:"50,keyasint,omitempty"` // held for it until a certificate with that name is shown
+	Renamable bool   `cbor:"51,keyasint,omitempty"`
+
+	// ApproveOff is set only in the result of a change, and lists the tokens that it has stopped from approving.
+	ApproveOff []string `cbor:"-"`
+
 	// Its keys for logs and secrets.
 	Keyring string  `cbor:"28,keyasint,omitempty"` // their fingerprint
 	CardSum [8]byte `cbor:"29,keyasint,omitzero"`  // of the stored card, so that a repeat needs no verifying
@@ -105,7 +112,7 @@ func (m *Machine) waits() bool { return !m.Revoked && !m.WasApproved }
 
 // Standing returns what the machine's connections are told.
 func (m *Machine) Standing(now time.Time) protocol.StateChange {
-	standing := protocol.StateChange{State: protocol.StatePending, Labels: m.Labels, Cloned: m.Cloned(now)}
+	standing := protocol.StateChange{State: protocol.StatePending, Labels: m.Labels, Cloned: m.Cloned(now), Name: m.Name, NextName: m.NextName}
 	if m.Connected(now) {
 		standing.State, standing.Roles = protocol.StateConnected, m.Roles
 		if m.isAdmin(now) {

@@ -20,18 +20,18 @@ func (t *Token) Maker() audit.Subject {
 type Ended struct {
 	Invites    []*Token
 	AuthTokens int
+	ApproveOff []string // the IDs of tokens
 }
 
 // EndMadeBy deletes the unused invites and auth tokens of an operator or API key that is shut out. Each is an approval
-// that has yet to take effect, unlike a provisioning token, which lets nobody in.
+// that has yet to take effect, and so is the approve of a provisioning token, which goes off. The token stays.
 func (r *Registry) EndMadeBy(ctx context.Context, actor Actor, makerID string) (Ended, error) {
 	return r.endMadeBy(ctx, actor, func(_ *view, id string) bool { return id == makerID })
 }
 
 // endMadeByRevoked follows the revocation of a machine. That closes its link, over which the order may have come.
-func (r *Registry) endMadeByRevoked(ctx context.Context, actor Actor) error {
-	_, err := r.endMadeBy(ctx, actor, func(v *view, id string) bool { return v.machines[id] != nil && v.machines[id].Revoked })
-	return err
+func (r *Registry) endMadeByRevoked(ctx context.Context, actor Actor) (Ended, error) {
+	return r.endMadeBy(ctx, actor, func(v *view, id string) bool { return v.machines[id] != nil && v.machines[id].Revoked })
 }
 
 func (r *Registry) endMadeBy(ctx context.Context, actor Actor, isOut func(v *view, makerID string) bool) (all Ended, err error) {
@@ -46,6 +46,7 @@ func (r *Registry) endMadeBy(ctx context.Context, actor Actor, isOut func(v *vie
 			return all, fmt.Errorf("the maker is shut out, but its unused invites may live on: %w", err)
 		}
 		all.Invites, all.AuthTokens = append(all.Invites, ended.Invites...), all.AuthTokens+ended.AuthTokens
+		all.ApproveOff = append(all.ApproveOff, ended.ApproveOff...)
 	}
 	return all, nil
 }
@@ -55,9 +56,13 @@ func (tx *txn) endMadeBy(actor audit.Subject, inUse string, isOut func(v *view, 
 	for id, token := range tx.tokens {
 		unused := token.Invite != nil && token.UsedBy == "" && token.Invite.ID != inUse && !token.Expired(tx.now)
 		if unused && isOut(tx.view, token.Invite.By.ID) && !tx.full() {
-			tx.delete(tokenPrefix + id)
+			tx.delete(token.storeKey())
 			tx.audit(actor, MsgRevokeToken, &Machine{Name: token.Invite.Name}, "invite %s ends with its maker, %s", id, token.Invite.By.Name)
 			ended.Invites = append(ended.Invites, token)
+		}
+		if token.Approves() && isOut(tx.view, token.By.ID) && !tx.full() {
+			tx.switchApproveOff(actor, token, "its maker, "+token.By.Name+", is shut out")
+			ended.ApproveOff = append(ended.ApproveOff, id)
 		}
 	}
 	for hash, token := range tx.authTokens {

@@ -23,6 +23,7 @@ const (
 	machinePrefix   = prefix + "machine/"
 	labelsPrefix    = prefix + "labels/"
 	tokenPrefix     = prefix + "token/"
+	termsPrefix     = tokenPrefix + "terms/"
 	authTokenPrefix = prefix + "auth-token/"
 )
 

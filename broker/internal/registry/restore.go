@@ -6,7 +6,7 @@ import (
 )
 
 // NoteRestore voids every auth token, invite and temporary authorization. Any of them may have been spent or withdrawn since
-// the backup was taken.
+// the backup was taken. So may a machine that holds a token have been revoked, and no token goes on approving.
 func (r *Registry) NoteRestore(ctx context.Context, taken time.Time) error {
 	for done := false; !done; {
 		err := r.update(ctx, func(tx *txn) error {
@@ -15,9 +15,13 @@ func (r *Registry) NoteRestore(ctx context.Context, taken time.Time) error {
 					tx.delete(authTokenPrefix + hash)
 				}
 			}
-			for id, token := range tx.tokens {
-				if token.Invite != nil && !tx.full() {
-					tx.delete(tokenPrefix + id)
+			for _, token := range tx.tokens {
+				switch {
+				case tx.full():
+				case token.Invite != nil:
+					tx.delete(token.storeKey())
+				default:
+					tx.switchApproveOff(BrokerActor.Subject, token, "the broker was restored from a backup, which may lack revocations and uses")
 				}
 			}
 			for _, m := range tx.listed {

@@ -26,16 +26,23 @@ type Token struct {
 	Configured bool         `cbor:"4,keyasint,omitempty"`
 	CreatedAt  time.Time    `cbor:"5,keyasint"`
 
-	// An invite works for one key, and ends.
+	// An invite works for one key, and ends. A token with terms may end too.
 	Invite    *Admission `cbor:"6,keyasint,omitempty"`
 	UsedBy    string     `cbor:"7,keyasint,omitempty"`
 	ExpiresAt time.Time  `cbor:"8,keyasint,omitzero"`
 
 	By audit.Subject `cbor:"9,keyasint,omitzero"`
+
+	Terms *TokenTerms `cbor:"10,keyasint,omitempty"`
 }
 
-// Expired reports whether it is an invite that has ended.
-func (t *Token) Expired(now time.Time) bool { return t.Invite != nil && !now.Before(t.ExpiresAt) }
+// Expired reports whether it is as good as deleted: an invite that has ended, or a token that did so long ago.
+func (t *Token) Expired(now time.Time) bool {
+	if t.Terms != nil {
+		return t.Ended(now) != "" && now.Sub(t.endsAt()) > endedMemory
+	}
+	return t.pastEnd(now)
+}
 
 // TokenNamed returns the token that a TLS server name was derived from, or nil.
 func (r *Registry) TokenNamed(serverName string) *Token {
@@ -62,23 +69,35 @@ func (r *Registry) Waiting(tokenID string) int {
 }
 
 // CreateToken returns a new provisioning token, which cannot be had again, and its record.
-func (r *Registry) CreateToken(ctx context.Context, actor Actor, note string) (string, *Token, error) {
-	if len(note) > maxNoteLength {
+func (r *Registry) CreateToken(ctx context.Context, actor Actor, order TokenOrder) (string, *Token, error) {
+	if len(order.Note) > maxNoteLength {
 		return "", nil, protocol.Errorf(protocol.TooLarge, "a token's note has at most %d bytes", maxNoteLength)
 	}
 	secret := pki.NewProvisioningToken()
-	token := &Token{Key: pki.DeriveTokenKey(secret), Note: note}
-	return secret, token, r.update(ctx, func(tx *txn) error { return tx.addToken(actor, token) })
+	token := &Token{Key: pki.DeriveTokenKey(secret), Note: order.Note}
+	return secret, token, r.update(ctx, func(tx *txn) (err error) {
+		if token.Terms, err = order.terms(tx.roles, actor); err != nil {
+			return err
+		}
+		if order.Lifetime != 0 {
+			token.ExpiresAt = tx.now.Add(order.Lifetime)
+		}
+		return tx.addToken(actor, token)
+	})
 }
 
 func (tx *txn) addToken(actor Actor, token *Token) error {
 	if len(tx.tokens) >= protocol.MaxTokens {
-		return errTooManyTokens()
+		ended := tx.longestEnded(tx.now)
+		if ended == nil {
+			return errTooManyTokens()
+		}
+		tx.delete(ended.storeKey())
 	}
 	token.ID, token.CreatedAt, token.By = pki.NewID(tokenIDSize), tx.now, actor.Subject
-	put(tx, tokenPrefix+token.ID, token)
+	put(tx, token.storeKey(), token)
 	if token.Invite == nil {
-		tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s", token.ID)
+		tx.audit(actor.Subject, MsgCreateToken, nil, "provisioning token %s%s", token.ID, token.describeTerms())
 	} else {
 		tx.audit(actor.Subject, MsgCreateInvite, &Machine{Name: token.Invite.Name}, "invite %s%v", token.ID, token.Invite)
 	}
@@ -113,7 +132,7 @@ func (r *Registry) revokeToken(ctx context.Context, actor Actor, id string, conf
 				}
 			}
 			if done = !tx.full(); done {
-				tx.delete(tokenPrefix + id)
+				tx.delete(tx.tokens[id].storeKey())
 				tx.audit(actor.Subject, MsgRevokeToken, nil, "provisioning token %s", id)
 			}
 			return nil
@@ -164,6 +183,11 @@ func (r *Registry) hasRoomFor(wanted map[string]pki.TokenKey) bool {
 	for name := range wanted {
 		if r.view.tokenNames[name] == nil {
 			count++
+		}
+	}
+	for _, token := range r.view.tokens {
+		if token.Ended(time.Now()) != "" { // it would give way
+			count--
 		}
 	}
 	return count <= protocol.MaxTokens

@@ -18,6 +18,8 @@ type txn struct {
 	changes []store.Change
 	events  []audit.Event
 	last    written
+
+	approveOff []string // the IDs of the tokens that thereby cease to approve
 }
 
 // full reports whether one more machine, with its audit event, might not fit.

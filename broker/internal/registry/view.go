@@ -23,6 +23,8 @@ type view struct {
 	loading       bool       // listed is sorted afterwards, since inserting each would take quadratic time
 	byFingerprint map[pki.Fingerprint]*Machine
 	byKey         map[string]*Machine            // by firstKey
+	byNextName    map[string]*Machine            // those that are being renamed
+	revokedFrom   map[string]string              // by token ID, the name of a revoked machine that it let in
 	byType        map[string]map[string]int      // how many devices those of the fleet have, by type and ID
 	bySite        map[string]map[string]*Machine // those of the fleet, by site and ID
 	labels        map[string]protocol.Labels     // by machine ID
@@ -42,6 +44,8 @@ func newView() view {
 		machines:      make(map[string]*Machine),
 		byFingerprint: make(map[pki.Fingerprint]*Machine),
 		byKey:         make(map[string]*Machine),
+		byNextName:    make(map[string]*Machine),
+		revokedFrom:   make(map[string]string),
 		byType:        make(map[string]map[string]int),
 		bySite:        make(map[string]map[string]*Machine),
 		labels:        make(map[string]protocol.Labels),
@@ -75,7 +79,7 @@ func (v *view) apply(update store.Update) (machines []string, roles bool, err er
 			machines, err = append(machines, id), v.setMachine(id, entry.Value)
 		case folder == labelsPrefix:
 			machines, err = append(machines, id), v.setLabels(id, entry.Value)
-		case folder == tokenPrefix:
+		case folder == tokenPrefix, folder == termsPrefix:
 			err = v.setToken(id, entry.Value)
 		case folder == authTokenPrefix && entry.Value == nil:
 			delete(v.authTokens, id)
@@ -175,6 +179,12 @@ func (v *view) index(m *Machine) {
 	} else {
 		v.listed = slices.Insert(v.listed, v.position(m.Name, m.ID), m)
 	}
+	if m.NextName != "" {
+		v.byNextName[m.NextName] = m
+	}
+	if m.Revoked && m.WasLetIn {
+		v.revokedFrom[m.TokenID] = m.Name
+	}
 	v.byFingerprint[m.Fingerprint] = m
 	if m.Previous != (pki.Fingerprint{}) {
 		v.byFingerprint[m.Previous] = m
@@ -198,6 +208,9 @@ func (v *view) unindex(m *Machine) {
 	}
 	at := v.position(m.Name, m.ID)
 	v.listed = slices.Delete(v.listed, at, at+1)
+	if v.byNextName[m.NextName] == m {
+		delete(v.byNextName, m.NextName)
+	}
 	delete(v.byFingerprint, m.Fingerprint)
 	delete(v.byFingerprint, m.Previous)
 	site := m.Labels.Site()

@@ -154,7 +154,8 @@ func (r *Router) tell(s *Session, standing protocol.StateChange) {
 	}
 	sameUntil := was.Until == standing.Until || was.Until != nil && standing.Until != nil && was.Until.Equal(*standing.Until)
 	sameRights := slices.Equal(was.Roles, standing.Roles) && maps.Equal(was.Labels, standing.Labels)
-	if was.State == 0 || was.State == standing.State && sameUntil && was.Cloned == standing.Cloned && sameRights {
+	sameNames := was.Name == standing.Name && was.NextName == standing.NextName
+	if was.State == 0 || was.State == standing.State && sameUntil && was.Cloned == standing.Cloned && sameRights && sameNames {
 		return
 	}
 	r.routes.withdrawAll(s)

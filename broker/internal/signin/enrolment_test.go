@@ -172,7 +172,7 @@ func TestAWaitingRecordMergesIntoTheOneThatItReplaces(t *testing.T) {
 		old, next := r.host(), r.host()
 		cert, err := old.redeem(r.invite(false))
 		first := r.connect(cert, err)
-		_, token, err := r.Registry.CreateToken(r.ctx, hub, "")
+		_, token, err := r.Registry.CreateToken(r.ctx, hub, registry.TokenOrder{})
 		r.must(err)
 		waiting := r.connect(next.redeem(token.ID))
 		equal(r, "the ID", r.connect(next.register(next.approved(replacing))).ID, first.ID)

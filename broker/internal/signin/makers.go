@@ -88,7 +88,7 @@ func (s *Service) EstateOf(ctx context.Context, operator localapi.Operator) (est
 				return estate, err
 			}
 		}
-		if makers[maker.ID] && token.UsedBy == "" && !token.Expired(time.Now()) {
+		if makers[maker.ID] && token.UsedBy == "" && !token.Expired(time.Now()) && token.Ended(time.Now()) == "" {
 			estate.Tokens = append(estate.Tokens, token)
 		}
 	}

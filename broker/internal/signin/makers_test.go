@@ -19,7 +19,7 @@ import (
 // makeAsReleased makes a token and an API key whose records do not have their maker's ID.
 func (r *rig) makeAsReleased(maker Principal, name string) {
 	r.t.Helper()
-	_, token, err := r.Registry.CreateToken(r.ctx, maker.Actor, name)
+	_, token, err := r.Registry.CreateToken(r.ctx, maker.Actor, registry.TokenOrder{Note: name})
 	r.must(err)
 	public, _, err := ed25519.GenerateKey(nil)
 	r.must(err)
