@@ -773,6 +773,16 @@ paths:
   /v1/admin/logs/{name}:
     parameters:
       - {$ref: "#/components/parameters/name"}
+    get:
+      summary: Show how far each reader of a log has got.
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/after"}
+      responses:
+        "200":
+          description: The log, with a page of its readers.
+          content: {application/json: {schema: {$ref: "#/components/schemas/LogProgress"}}}
+        default: {$ref: "#/components/responses/Error"}
     delete:
       summary: Delete a log, on the broker and on every machine.
       responses:
@@ -815,6 +825,28 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       summary: Serve a machine no more of a secret.
+      responses:
+        "204":
+          description: Done.
+        default: {$ref: "#/components/responses/Error"}
+  /v1/admin/secrets/{name}/where:
+    parameters:
+      - {$ref: "#/components/parameters/name"}
+    put:
+      summary: Give a secret to every machine that matches a selector, now and later.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/SecretSelection"}}}
+      responses:
+        "200":
+          description: Every reader can read it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/StoredSecret"}}}
+        "202":
+          description: Some wraps are pending.
+          content: {application/json: {schema: {$ref: "#/components/schemas/StoredSecret"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Take a secret from the machines that only its selector picked.
       responses:
         "204":
           description: Done.
@@ -1354,6 +1386,35 @@ components:
         readers: {type: integer}
         pending: {type: array, items: {$ref: "#/components/schemas/Reader"}}
         updated_at: {type: string, format: date-time}
+    LogProgress:
+      type: object
+      required: [name, changes, bytes, keys, readers, pending, updated_at, progress]
+      properties:
+        name: {type: string}
+        changes: {type: integer}
+        bytes: {type: integer}
+        keys: {type: integer}
+        readers: {type: integer}
+        pending: {type: array, items: {$ref: "#/components/schemas/Reader"}}
+        updated_at: {type: string, format: date-time}
+        progress: {type: array, items: {$ref: "#/components/schemas/ReaderProgress"}}
+        next: {type: string}
+    ReaderProgress:
+      type: object
+      required: [machine, machine_id, state, online, changes, behind]
+      properties:
+        machine: {type: string}
+        machine_id: {type: string}
+        state: {type: string, enum: [ready, pending]}
+        online: {type: boolean}
+        changes: {type: integer, description: How many its sidecar has stored.}
+        behind: {type: integer}
+        synced_at: {type: string, format: date-time, description: Missing if it has never read the log.}
+    SecretSelection:
+      type: object
+      required: [where]
+      properties:
+        where: {type: string, description: A selector without "$".}
     StoredLogList:
       type: object
       required: [logs]
@@ -1368,6 +1429,7 @@ components:
         version: {type: integer}
         creator: {type: string}
         escrow: {type: boolean}
+        where: {type: string, description: The selector that picks readers beside those assigned by name.}
         readers: {type: array, items: {$ref: "#/components/schemas/Reader"}}
         updated_at: {type: string, format: date-time}
     StoredSecretList:

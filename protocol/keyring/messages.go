@@ -80,6 +80,8 @@ type LogSync struct {
 	Scope  Scope    `cbor:"1,keyasint"`
 	Listed uint64   `cbor:"2,keyasint,omitempty"`
 	Mark   Position `cbor:"3,keyasint,omitzero"`
+	// Confirms says that the machine asks again once it has stored what it is told of, so that Listed is how far it has got.
+	Confirms bool `cbor:"4,keyasint,omitempty"`
 }
 
 // LogState is a log as the broker has it.

@@ -2,7 +2,6 @@ package vault
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
@@ -61,13 +60,14 @@ func (v *Vault) Assign(ctx context.Context, actor audit.Subject, scope keyring.S
 			return protocol.Errorf(protocol.InvalidState, "no machine is left that holds the key of %s, and it is not in escrow", scope.Name()).
 				WithHint("put it again from a machine that may replace it; if none may, first run: qmesh admin secret remove %s", scope.Name())
 		}
-		if readers[m.Member()] == nil {
-			tx.assign(m.Member())
+		record, revision, err := store.Load[reader](ctx, v.Store, s.key(readerFolder+m.Member()))
+		if revision == 0 || record.Matched {
+			tx.assign(m.Member(), reader{})
 			tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgAssign, Machine: m.Subject(), Detail: scope.Name()})
 		}
-		return nil
+		return err
 	})
-	if err != nil || ready || len(g.lacking) == 0 || g.escrow == nil && !slices.ContainsFunc(g.holders, v.Online) {
+	if err != nil || ready || !v.canClose(g) {
 		return ready, err
 	}
 	if _, err := v.fill(ctx, s, []gap{g}); err != nil {
@@ -91,19 +91,28 @@ func (v *Vault) Unassign(ctx context.Context, actor audit.Subject, scope keyring
 		if !tx.exists() {
 			return errMissing(scope)
 		}
-		reader, err := v.Store.Get(ctx, tx.key(readerFolder+m.Member()))
-		if err != nil || reader.Revision == 0 {
-			return err
-		}
-		_, size, err := v.loadWrap(ctx, tx.shelf, tx.KeyID, m.Member())
+		where, err := v.selector(ctx, tx.shelf)
 		if err != nil {
 			return err
 		}
-		tx.write(store.Change{Key: reader.Key})
-		tx.write(store.Change{Key: tx.wrapKey(tx.KeyID, m.Member())})
-		tx.Bytes -= size
-		tx.Rewraps++
+		if picks(where, m) {
+			return protocol.Errorf(protocol.Conflict, "%s has the secret %s because it matches %s", m.Name, scope.Name(), where).
+				WithHint("change the machine's labels, or the selector: qmesh admin secret assign %s --where SELECTOR", scope.Name())
+		}
+		record, err := v.Store.Get(ctx, tx.key(readerFolder+m.Member()))
+		if err != nil || record.Revision == 0 {
+			return err
+		}
 		tx.events = append(tx.events, audit.Event{Actor: actor, Action: MsgUnassign, Machine: m.Subject(), Detail: scope.Name()})
-		return nil
+		return v.unassign(ctx, tx, m.Member())
 	})
+}
+
+func (v *Vault) unassign(ctx context.Context, tx *txn, member string) error {
+	_, size, err := v.loadWrap(ctx, tx.shelf, tx.KeyID, member)
+	tx.write(store.Change{Key: tx.key(readerFolder + member)})
+	tx.write(store.Change{Key: tx.wrapKey(tx.KeyID, member)})
+	tx.Bytes -= size
+	tx.Rewraps++
+	return err
 }

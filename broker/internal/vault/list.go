@@ -52,28 +52,35 @@ func describeReader(id, name string, ready bool) localapi.Reader {
 // Logs describes up to limit logs.
 func (v *Vault) Logs(ctx context.Context, after string, limit int) (logs []localapi.StoredLog, err error) {
 	err = v.each(ctx, keyring.Logs, after, limit, func(s *shelf, found survey) error {
-		logs = append(logs, localapi.StoredLog{
-			Name: s.scope.Name(), Changes: s.Position.Count, Bytes: s.Bytes, Keys: found.keys, Readers: len(found.readers),
-			Pending: found.describeReaders(false), UpdatedAt: s.UpdatedAt.UTC().Truncate(time.Second),
-		})
+		logs = append(logs, describeLog(s, found))
 		return nil
 	})
 	return logs, err
 }
 
+func describeLog(s *shelf, found survey) localapi.StoredLog {
+	return localapi.StoredLog{
+		Name: s.scope.Name(), Changes: s.Position.Count, Bytes: s.Bytes, Keys: found.keys, Readers: len(found.readers),
+		Pending: found.describeReaders(false), UpdatedAt: s.UpdatedAt.UTC().Truncate(time.Second),
+	}
+}
+
 // StoredSecrets describes up to limit secrets.
 func (v *Vault) StoredSecrets(ctx context.Context, after string, limit int) (secrets []localapi.StoredSecret, err error) {
 	err = v.each(ctx, keyring.Secrets, after, limit, func(s *shelf, found survey) error {
-		escrow, err := v.Store.Get(ctx, s.wrapKey(s.KeyID, keyring.Escrow))
-		if err != nil {
-			return err
-		}
-		creator, err := v.Registry.Member(ctx, s.Creator)
-		secrets = append(secrets, localapi.StoredSecret{
-			Name: s.scope.Name(), Version: s.Version, Creator: creator.Name, Escrow: escrow.Revision != 0,
-			Readers: found.describeReaders(true), UpdatedAt: s.UpdatedAt.UTC().Truncate(time.Second),
-		})
+		secret, err := v.describeSecret(ctx, s, found)
+		secrets = append(secrets, secret)
 		return err
 	})
 	return secrets, err
+}
+
+func (v *Vault) describeSecret(ctx context.Context, s *shelf, found survey) (localapi.StoredSecret, error) {
+	escrow, noEscrow := v.Store.Get(ctx, s.wrapKey(s.KeyID, keyring.Escrow))
+	where, noSelector := v.selector(ctx, s)
+	creator, noCreator := v.Registry.Member(ctx, s.Creator)
+	return localapi.StoredSecret{
+		Name: s.scope.Name(), Version: s.Version, Creator: creator.Name, Escrow: escrow.Revision != 0, Where: where,
+		Readers: found.describeReaders(true), UpdatedAt: s.UpdatedAt.UTC().Truncate(time.Second),
+	}, cmp.Or(noEscrow, noSelector, noCreator)
 }

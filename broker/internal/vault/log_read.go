@@ -64,6 +64,7 @@ func (c *Client) Sync(ctx context.Context, query keyring.LogSync) (state keyring
 	if state.Diverged, err = v.diverged(ctx, s, query.Mark); err != nil || state.Diverged || state.Unreadable != nil {
 		return state, err
 	}
+	defer func() { c.noteProgress(s, query, len(state.Hashes)) }()
 	if state.Rewraps = s.Rewraps; query.Listed >= s.Position.Count {
 		return state, nil
 	}

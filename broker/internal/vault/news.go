@@ -22,6 +22,7 @@ type Client struct {
 	// Guarded by the vault's lock.
 	subscribed map[keyring.Scope]struct{}
 	fetched    map[keyring.Scope]uint64 // the versions of secrets whose fetch was audited
+	reached    map[keyring.Scope]place
 }
 
 // interest is which news of a scope a link gets.
@@ -51,6 +52,9 @@ func (c *Client) Close() {
 	v.clients[c.id] = slices.DeleteFunc(v.clients[c.id], func(other *Client) bool { return other == c })
 	if len(v.clients[c.id]) == 0 {
 		delete(v.clients, c.id)
+	}
+	if c.reached != nil {
+		nudge(v.parted)
 	}
 	for scope := range c.subscribed {
 		delete(v.subscribers[scope], c)
@@ -132,9 +136,11 @@ func (v *Vault) tell(member string, news keyring.News) bool {
 	return len(v.clients[member]) > 0
 }
 
-func (v *Vault) stir() {
+func (v *Vault) stir() { nudge(v.wake) }
+
+func nudge(sleeper chan<- struct{}) {
 	select {
-	case v.wake <- struct{}{}:
+	case sleeper <- struct{}{}:
 	default:
 	}
 }

@@ -27,11 +27,12 @@ const (
 // survey is who lacks a scope's keys. A wrap is pending for as long as the stored readers have one that the stored
 // wraps do not, so no crash can lose one.
 type survey struct {
-	readers map[string]*registry.Machine
-	keys    int
-	pending map[string]int // by reader: how many keys it lacks
-	gaps    []gap          // of those that this broker can have closed now, at most maxOrders
-	seen    int            // how many such there are
+	readers  map[string]*registry.Machine
+	keys     int
+	pending  map[string]int // by reader: how many keys it lacks
+	gaps     []gap          // of those that this broker can have closed now, at most maxOrders
+	seen     int            // how many such there are
+	closable bool           // of a secret: some broker can have its gap closed now
 }
 
 // draw keeps each gap with the same chance, so that keys which a holder never wraps cannot crowd out the others.
@@ -52,6 +53,11 @@ type gap struct {
 	escrow  []byte
 }
 
+// canClose reports whether some broker can have the gap closed now.
+func (v *Vault) canClose(g gap) bool {
+	return len(g.lacking) > 0 && (g.escrow != nil || slices.ContainsFunc(g.holders, v.Online))
+}
+
 func (v *Vault) survey(ctx context.Context, s *shelf) (found survey, err error) {
 	if found.readers, err = v.readers(ctx, s); err != nil {
 		return found, err
@@ -69,6 +75,7 @@ func (v *Vault) survey(ctx context.Context, s *shelf) (found survey, err error) 
 		}
 		if !whole {
 			g := gap{id, lacking(found.readers, holders), v.able(found.readers, holders), holders[keyring.Escrow].Data}
+			found.closable = found.closable || !s.scope.IsLog() && v.canClose(g)
 			if len(g.lacking) > 0 && (g.escrow != nil || slices.ContainsFunc(g.holders, v.linked)) {
 				found.draw(g)
 			}
@@ -130,25 +137,37 @@ func (v *Vault) reconcile(ctx context.Context) {
 }
 
 func (v *Vault) reconcileScope(ctx context.Context, scope keyring.Scope) (asked bool, err error) {
-	var digest uint64
-	if scope.IsLog() {
-		digest = v.readerDigest(scope)
-	}
 	v.mu.Lock()
 	known := v.scopes[scope]
-	if known == nil || known.surveyed && known.readers == digest && known.pending == 0 {
+	v.mu.Unlock()
+	if known == nil {
+		return false, nil
+	}
+	var digest uint64
+	if scope.IsLog() {
+		digest = v.readerDigest(audience{log: scope})
+	} else if known.where != "" {
+		digest = v.readerDigest(audience{where: known.where})
+	}
+	v.mu.Lock()
+	changed, regrouped := !known.surveyed, known.readers != digest
+	if !changed && !regrouped && known.pending == 0 {
 		v.mu.Unlock()
 		return false, nil
 	}
-	if known.readers != digest {
-		v.announce(scope, true) // writers may need a new key
+	if regrouped {
+		v.announce(scope, true) // writers may need a new key, and a secret's reader may be one no more
 	}
-	changed := !known.surveyed
 	known.surveyed, known.readers = true, digest
 	v.mu.Unlock()
 
 	var found survey
 	s, err := v.open(ctx, scope)
+	if err == nil && !scope.IsLog() && (changed || regrouped) {
+		if known.where, err = v.selector(ctx, s); err == nil {
+			err = v.match(ctx, scope)
+		}
+	}
 	if err == nil && s.exists() {
 		found, err = v.survey(ctx, s)
 	}

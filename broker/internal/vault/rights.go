@@ -33,8 +33,8 @@ func (v *Vault) mayRead(ctx context.Context, m *registry.Machine, s *shelf) erro
 	if s.scope.IsLog() {
 		return v.Registry.Roles().MayRead(m.Party(time.Now()), s.scope)
 	}
-	entry, err := v.Store.Get(ctx, s.key(readerFolder+m.Member()))
-	if err == nil && entry.Revision == 0 {
+	reads, err := v.isReader(ctx, s, m)
+	if err == nil && !reads {
 		return protocol.Errorf(protocol.NotFound, "%s has no secret %s", m.Name, s.scope.Name())
 	}
 	return err
@@ -59,8 +59,12 @@ func (v *Vault) readers(ctx context.Context, s *shelf) (map[string]*registry.Mac
 		v.eachLogReader(s.scope, func(m *registry.Machine) { found[m.Member()] = m })
 		return found, nil
 	}
-	return found, store.Visit(ctx, v.Store, s.key(readerFolder), "", func(id string, _ struct{}) (bool, error) {
-		if m := v.Registry.MachineOf(id); m != nil && !m.Revoked {
+	where, err := v.selector(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	return found, store.Visit(ctx, v.Store, s.key(readerFolder), "", func(id string, record reader) (bool, error) {
+		if m := v.Registry.MachineOf(id); m != nil && !m.Revoked && (!record.Matched || picks(where, m)) {
 			found[id] = m
 		}
 		return true, nil
@@ -76,41 +80,53 @@ func (v *Vault) eachLogReader(scope keyring.Scope, visit func(*registry.Machine)
 	})
 }
 
-// readerSets remembers a digest of each log's readers, for as long as the registry stays as it is.
+// audience is the readers of a log, or the machines that a secret's selector picks.
+type audience struct {
+	log   keyring.Scope
+	where protocol.Selector
+}
+
+// readerSets remembers a digest of each audience, for as long as the registry stays as it is.
 type readerSets struct {
 	revision int64
 	until    time.Time // when the first reader that only an auth token lets in is one no more
-	digests  map[keyring.Scope]uint64
+	digests  map[audience]uint64
 }
 
 // readerEpoch changes whenever a log's readers do. The digest alone would hide one that came, was given a writer's key,
 // and went, all between two of that writer's syncs.
 func (v *Vault) readerEpoch(scope keyring.Scope) uint64 {
 	revision, _ := v.Registry.Revision()
-	return v.readerDigest(scope) + uint64(revision)
+	return v.readerDigest(audience{log: scope}) + uint64(revision)
 }
 
-func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
+func (v *Vault) readerDigest(of audience) uint64 {
 	revision, _ := v.Registry.Revision()
 	v.mu.Lock()
 	sets := v.readerSets
-	if sets == nil || sets.revision != revision || len(sets.digests) > 2*protocol.MaxLogs || !sets.until.IsZero() && !time.Now().Before(sets.until) {
-		sets = &readerSets{revision: revision, digests: make(map[keyring.Scope]uint64)}
+	if sets == nil || sets.revision != revision || len(sets.digests) > 2*(protocol.MaxLogs+protocol.MaxSecrets) || !sets.until.IsZero() && !time.Now().Before(sets.until) {
+		sets = &readerSets{revision: revision, digests: make(map[audience]uint64)}
 		v.readerSets = sets
 	}
-	digest, known := sets.digests[scope]
+	digest, known := sets.digests[of]
 	v.mu.Unlock()
 	if known {
 		return digest
 	}
 	sum := fnv.New64a() // nobody chooses a machine's ID
 	var ends []time.Time
-	v.eachLogReader(scope, func(m *registry.Machine) {
+	add := func(m *registry.Machine) {
 		_, _ = sum.Write([]byte(m.Member()))
 		if !m.WasApproved {
 			ends = append(ends, m.AdminUntil)
 		}
-	})
+	}
+	if of.log != "" {
+		v.eachLogReader(of.log, add)
+	} else {
+		_, _ = sum.Write([]byte(of.where))
+		v.eachPicked(of.where, add)
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, end := range ends {
@@ -118,6 +134,6 @@ func (v *Vault) readerDigest(scope keyring.Scope) uint64 {
 			sets.until = end
 		}
 	}
-	sets.digests[scope] = sum.Sum64()
+	sets.digests[of] = sum.Sum64()
 	return sum.Sum64()
 }

@@ -21,8 +21,8 @@ const (
 
 // assign also notes the secret under the machine. That note outlives the assignment, so that a machine can tell an
 // assignment that was ended from one that a restored broker has lost.
-func (tx *txn) assign(member string) {
-	tx.write(store.Put(tx.key(readerFolder+member), struct{}{}))
+func (tx *txn) assign(member string, record reader) {
+	tx.write(store.Put(tx.key(readerFolder+member), record))
 	tx.write(store.Put(assignmentPrefix+member+"/"+tx.scope.Name(), struct{}{}))
 	tx.Rewraps++
 }
@@ -44,8 +44,7 @@ func (c *Client) Secrets(ctx context.Context, _ struct{}) (list []keyring.Assign
 		if err != nil {
 			return false, err
 		}
-		reader, err := v.Store.Get(ctx, s.key(readerFolder+c.id))
-		if err != nil || reader.Revision == 0 {
+		if reads, err := v.isReader(ctx, s, c.machine()); err != nil || !reads {
 			c.hush(scope)
 			list = append(list, keyring.Assignment{Scope: scope, Ended: true})
 			return true, err
@@ -175,7 +174,7 @@ func (v *Vault) replace(tx *txn, sender *registry.Machine, version verified, wra
 	tx.put(store.Put(tx.key(valueKey), version.Signed))
 	if created {
 		tx.Creator = version.Receipt.Creator
-		tx.assign(tx.Creator)
+		tx.assign(tx.Creator, reader{})
 	}
 	tx.put(store.Put(tx.wrapKey(tx.KeyID, sender.Member()), wrap{Data: wraps[sender.Member()], Own: true}))
 	if escrow := wraps[keyring.Escrow]; escrow != nil {

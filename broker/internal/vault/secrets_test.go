@@ -1,10 +1,14 @@
 package vault_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/registry"
+	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
@@ -85,5 +89,28 @@ func TestAWrapFromEscrowIsTriedAgainAfterAFault(t *testing.T) {
 		r.disk.broken.Store(nil)
 		time.Sleep(10 * time.Second)
 		r.check(web.hasSecret(), "it is wrapped with no other cause")
+	})
+}
+
+func TestASelectorPicksMoreReadersThanOneTransactionHolds(t *testing.T) {
+	run(t, roomy, func(r *rig) {
+		author := r.join("author", "write")
+		must(author.Put(r.ctx, author.version(1, true)))
+		var tills []*machine
+		for i := range store.MaxChanges {
+			tills = append(tills, r.join(fmt.Sprint("till-", i)))
+		}
+		secret := must(r.AssignWhere(r.ctx, audit.Broker, cert, "!closed"))
+		r.check(len(secret.Readers) == 1+len(tills), "all are readers")
+		for _, till := range tills {
+			r.check(must(till.Secret(r.ctx, cert)).Wrap != nil, "each has its wrap")
+		}
+		// No time passes here, so the reconciler is still at rest.
+		must(r.Registry.SetLabels(r.ctx, registry.BrokerActor, tills[0].id, protocol.Labels{"closed": "yes"}))
+		r.expect(errOf(tills[0].Secret(r.ctx, cert)), protocol.NotFound)
+
+		r.expect(r.UnassignWhere(r.ctx, audit.Broker, cert), nil)
+		settle()
+		r.check(r.audited(vault.MsgUnassign, audit.OK) == 1+len(tills), "each loss is audited, and once")
 	})
 }

@@ -2,6 +2,7 @@ package vault
 
 import (
 	"github.com/qmesh/qmesh/broker/internal/store"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
@@ -12,6 +13,7 @@ type summary struct {
 
 	// As of the reconciler's last look.
 	surveyed bool
+	where    protocol.Selector // of a secret; only the reconciler uses it
 	readers  uint64
 	pending  int
 }

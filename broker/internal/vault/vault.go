@@ -29,12 +29,14 @@ const (
 	dataPrefix       = "vault/data/"       // SCOPE/GENERATION/, and then one of the folders below
 	assignmentPrefix = "vault/assignment/" // MACHINE/SECRET
 
-	changeFolder = "change/" // HASH
-	indexFolder  = "index/"  // the count behind a push
-	keyFolder    = "key/"    // KEY-ID
-	wrapFolder   = "wrap/"   // KEY-ID/RECIPIENT
-	readerFolder = "reader/" // MACHINE, of a secret
-	valueKey     = "value"   // of a secret
+	changeFolder   = "change/"   // HASH
+	indexFolder    = "index/"    // the count behind a push
+	keyFolder      = "key/"      // KEY-ID
+	wrapFolder     = "wrap/"     // KEY-ID/RECIPIENT
+	readerFolder   = "reader/"   // MACHINE, of a secret
+	valueKey       = "value"     // of a secret
+	whereKey       = "where"     // likewise
+	progressFolder = "progress/" // MACHINE, of a log; not under the head's condition
 )
 
 // Config is what a Vault works with.
@@ -58,6 +60,7 @@ type Vault struct {
 	writing [64]sync.Mutex // by scope; they spare this broker's own changes the conflicts with each other
 	seed    maphash.Seed
 	wake    chan struct{} // of the reconciler
+	parted  chan struct{} // a link has closed
 
 	mu          sync.Mutex
 	scopes      map[keyring.Scope]*summary
@@ -66,6 +69,7 @@ type Vault struct {
 	clients     map[string][]*Client // by member, the newest last
 	subscribers map[keyring.Scope]map[*Client]interest
 	readerSets  *readerSets
+	moved       map[string]progress // by key: what is yet to be stored
 }
 
 // head is the record of a log or a secret. Removal starts a new generation, so it stays.
@@ -101,6 +105,7 @@ func New(config Config) *Vault {
 	return &Vault{
 		Config: config, seed: maphash.MakeSeed(), wake: make(chan struct{}, 1), scopes: make(map[keyring.Scope]*summary),
 		clients: make(map[string][]*Client), subscribers: make(map[keyring.Scope]map[*Client]interest),
+		parted: make(chan struct{}, 1), moved: make(map[string]progress),
 	}
 }
 
@@ -109,6 +114,7 @@ func (v *Vault) Run(ctx context.Context) error {
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return v.Store.Watch(running, headPrefix, v.apply) })
 	g.Go(func() error { v.reconcile(running); return nil })
+	g.Go(func() error { v.keepProgress(running); return nil })
 	if err := g.Wait(); ctx.Err() == nil {
 		return fmt.Errorf("following the store: %w", err)
 	}

@@ -18,7 +18,8 @@ type remote struct {
 
 // list asks how the broker's copy stands, and for the hashes that follow those listed so far.
 func (r remote) list(ctx context.Context, listed uint64, mark keyring.Position) (keyring.LogState, error) {
-	theirs, err := uplink.Ask[keyring.LogState](ctx, r.session, keyring.MsgLogSync, keyring.LogSync{Scope: r.scope, Listed: listed, Mark: mark})
+	query := keyring.LogSync{Scope: r.scope, Listed: listed, Mark: mark, Confirms: true}
+	theirs, err := uplink.Ask[keyring.LogState](ctx, r.session, keyring.MsgLogSync, query)
 	if err == nil {
 		known := theirs
 		known.Hashes = nil

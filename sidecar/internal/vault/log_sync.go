@@ -52,6 +52,8 @@ func (l *log) sync(ctx context.Context, s *uplink.Session) error {
 		return errMore
 	case cmp.Or(pushed, pulled) != nil:
 		return fmt.Errorf("the log %s: %w", l.name, cmp.Or(pushed, pulled))
+	case len(theirs.Hashes) > 0:
+		return errMore // which tells the broker how far this machine has got
 	}
 	return nil
 }

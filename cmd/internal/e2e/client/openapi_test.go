@@ -205,8 +205,13 @@ func TestLogAndSecretResponsesMatchOpenAPI(t *testing.T) {
 	c.check(s, 200, "GET /v1/secrets/{name=tls}", "")
 	c.check(admin, 200, "PUT"+assignment, "")
 	c.check(admin, 204, "DELETE"+assignment, "")
+	const selection = " /v1/admin/secrets/{name=tls}/where"
+	c.check(admin, 200, "PUT"+selection, `{"where":"!retired"}`)
+	c.check(admin, 204, "DELETE"+selection, "")
+	c.check(admin, 200, "GET /v1/admin/logs/{name=sales}?limit=1", "")
 	cancel()
 	office.Stop()
+	c.check(admin, 202, "PUT"+selection, `{"where":"!retired"}`)
 	c.check(admin, 202, "PUT"+assignment, "")
 	meshtest.Until(t, "the shop hears of it", func() bool { return shop.Do("GET", "/v1/secrets/tls", "").Status == 202 })
 	c.check(shop.Socket, 202, "GET /v1/secrets/{name=tls}", "")

@@ -103,7 +103,9 @@ func answering(from *meshtest.Machine, headers ...string) string {
 	return sorted(names)
 }
 
-func sorted(names []string) string { return strings.Join(slices.Compact(slices.Sorted(slices.Values(names))), " ") }
+func sorted(names []string) string {
+	return strings.Join(slices.Compact(slices.Sorted(slices.Values(names))), " ")
+}
 
 func discovered(from *meshtest.Machine, query string) string {
 	from.T.Helper()

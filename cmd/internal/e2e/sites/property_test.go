@@ -55,6 +55,7 @@ type world struct {
 	t       *testing.T
 	members []*member
 	round   int
+	pinFor  protocol.Selector
 }
 
 func TestNothingCrossesAScope(t *testing.T) {
@@ -66,6 +67,8 @@ func TestNothingCrossesAScope(t *testing.T) {
 			for i := range 4 {
 				w.join(fmt.Sprint("m", i))
 			}
+			w.add("keeper", "", "keeper").Do(http.MethodPut, "/v1/secrets/pin", "4711").OK()
+			w.drawPinReaders()
 			for w.round = range 12 {
 				w.change()
 				for _, m := range w.members {
@@ -80,7 +83,7 @@ func TestNothingCrossesAScope(t *testing.T) {
 func pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
 
 func (w *world) drawRoles(c *broker.Config) {
-	c.Roles = nil
+	c.Roles = []broker.Role{{Name: "keeper", Submit: []string{"secret/pin"}}}
 	for i := range 3 {
 		c.Roles = append(c.Roles, broker.Role{
 			Name: fmt.Sprint("r", i), To: pick(w.Rand, slices.Sorted(maps.Keys(scopes))...),
@@ -114,7 +117,9 @@ func (w *world) join(name string) {
 }
 
 func (w *world) change() {
-	switch m := pick(w.Rand, w.members...); w.IntN(5) {
+	switch m := pick(w.Rand, w.members...); w.IntN(6) {
+	case 5:
+		w.drawPinReaders()
 	case 0:
 		w.drawRoles(&w.Config)
 		w.foresee()
@@ -131,6 +136,11 @@ func (w *world) drawLabels(m *member) {
 	maps.DeleteFunc(m.labels, func(_, value string) bool { return value == "" })
 	w.foresee()
 	w.label(m.name, m.labels.String())
+}
+
+func (w *world) drawPinReaders() {
+	w.pinFor = pick[protocol.Selector](w.Rand, "site=a", "!gold,site")
+	w.Do(http.MethodPut, pinWhere, meshtest.JSON(localapi.SecretSelection{Where: w.pinFor})).OK()
 }
 
 func (w *world) drawOwnRoles(m *member) {
@@ -211,6 +221,7 @@ func (w *world) checkCalls(from *member) {
 }
 
 func (w *world) checkStored(m *member) {
+	awaitPin(m.Machine, map[bool]string{true: "4711"}[scopes[w.pinFor](nil, m.labels)])
 	for _, site := range siteNames {
 		gives := func(list []string, to protocol.Selector, own, every string) bool {
 			return list[0] == "*" && to == "" || list[1] == every || list[1] == own && m.labels["site"] == site

@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"errors"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -227,21 +226,4 @@ func (c *cli) printChanges(changes []localapi.Change) (err error) {
 		err = c.printRow(strings.Join([]string{when(change.CreatedAt), change.Author, change.Doc, string(change.Kind), payload}, "  "))
 	}
 	return err
-}
-
-func (c *cli) adminLogs() *cobra.Command {
-	list := c.withJSON(c.command("list", "List the logs on the broker", "  qmesh admin log list", func(ctx context.Context, _ []string) error {
-		logs, err := allPages(ctx, c.broker(), "/v1/admin/logs", url.Values{},
-			func(page localapi.StoredLogList) ([]localapi.StoredLog, string) { return page.Logs, page.Next })
-		if err != nil {
-			return err
-		}
-		return listing(c, localapi.StoredLogList{Logs: logs}, logs, "There are no logs. On a machine, run: qmesh log append LOG --doc ID -d DATA",
-			"NAME CHANGES BYTES READERS PENDING UPDATED", func(l localapi.StoredLog) []string {
-				return []string{l.Name, strconv.FormatUint(l.Changes, 10), strconv.FormatInt(l.Bytes, 10), strconv.Itoa(l.Readers),
-					readerNames(l.Pending, localapi.WrapPending), when(l.UpdatedAt)}
-			})
-	}))
-	return group("log", "List and remove logs", list,
-		c.removal("remove LOG", "Delete a log, on the broker and on every machine", "  qmesh admin log remove sales", "/v1/admin/logs/{}", "The log %s is removed."))
 }

@@ -5,16 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
 	"os"
 	"os/exec"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/qmesh/qmesh/cmd/qmesh/internal/api"
 	"github.com/qmesh/qmesh/cmd/qmesh/internal/files"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -151,54 +147,4 @@ func (c *cli) runFor(ctx context.Context, secret localapi.Secret, to delivery) e
 		return fmt.Errorf("the command failed for version %d: %w", secret.Version, err)
 	}
 	return nil
-}
-
-func readerNames(readers []localapi.Reader, state localapi.WrapState) string {
-	const most = 5
-	var names []string
-	for _, reader := range readers {
-		if reader.State == state {
-			names = append(names, reader.Machine)
-		}
-	}
-	if len(names) > most {
-		names = append(names[:most], fmt.Sprintf("+%d", len(names)-most))
-	}
-	return commas(names)
-}
-
-func (c *cli) adminSecrets() *cobra.Command {
-	const assignment = "/v1/admin/secrets/{}/machines/{}"
-	list := c.withJSON(c.command("list", "List the secrets, and who may read them", "  qmesh admin secret list", func(ctx context.Context, _ []string) error {
-		secrets, err := allPages(ctx, c.broker(), "/v1/admin/secrets", url.Values{},
-			func(page localapi.StoredSecretList) ([]localapi.StoredSecret, string) { return page.Secrets, page.Next })
-		if err != nil {
-			return err
-		}
-		return listing(c, localapi.StoredSecretList{Secrets: secrets}, secrets, "There are no secrets. On a machine, run: qmesh secret put NAME",
-			"NAME VERSION CREATOR ESCROW READERS PENDING UPDATED", func(s localapi.StoredSecret) []string {
-				return []string{s.Name, strconv.FormatUint(s.Version, 10), s.Creator, yesNo(s.Escrow),
-					readerNames(s.Readers, localapi.WrapReady), readerNames(s.Readers, localapi.WrapPending), when(s.UpdatedAt)}
-			})
-	}))
-	assign := c.withJSON(c.command("assign NAME MACHINE", "Let a machine read a secret", "  qmesh admin secret assign web-tls shop-1",
-		func(ctx context.Context, args []string) error {
-			reader, err := api.Send[localapi.Reader](ctx, c.broker(), http.MethodPut, api.Path(assignment, args...), &api.None{})
-			switch {
-			case err != nil:
-				return err
-			case c.json:
-				return printJSON(c, reader)
-			case reader.State == localapi.WrapReady:
-				c.say("%s can read %s.", reader.Machine, args[0])
-			default:
-				c.say("%s is assigned to %s, and is pending. It arrives once a machine that has the secret is online, if %[2]s is approved.", args[0], reader.Machine)
-			}
-			return nil
-		}))
-	return group("secret", "List, assign and remove secrets", list, assign,
-		c.removal("unassign NAME MACHINE", "Serve a machine no more of a secret", "  qmesh admin secret unassign web-tls shop-1", assignment,
-			"%s is unassigned. The machine may have kept the value, so put a new one."),
-		c.removal("remove NAME", "Delete a secret, on the broker and on its machines", "  qmesh admin secret remove web-tls", "/v1/admin/secrets/{}",
-			"The secret %s is removed."))
 }
