@@ -10,8 +10,8 @@ import (
 
 func (c *cli) demo() *cobra.Command {
 	var once bool
-	command := c.command("demo", "Run a broker, two sidecars and an app on this host, and make a call", "  qmesh demo\n  qmesh demo --once",
+	command := c.command("demo", "Run a mesh of two shops and an office on this host, and make calls", "  qmesh demo\n  qmesh demo --once",
 		func(ctx context.Context, _ []string) error { return demo.Run(ctx, c.out, once) })
-	command.Flags().BoolVar(&once, "once", false, "exit after the call")
+	command.Flags().BoolVar(&once, "once", false, "exit after the calls")
 	return command
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,7 +48,7 @@ func siteRow(site localapi.Site) []string {
 	if unnamed := site.Offline - len(site.OfflineMachines); unnamed > 0 {
 		missing += fmt.Sprintf(" and %d more", unnamed)
 	}
-	return []string{site.Name, strconv.Itoa(site.Online), strconv.Itoa(site.Offline), strconv.Itoa(site.Waiting), missing}
+	return []string{cmp.Or(site.Name, "(none)"), strconv.Itoa(site.Online), strconv.Itoa(site.Offline), strconv.Itoa(site.Waiting), missing}
 }
 
 // olderBroker words the refusal of a list, which is not found only where the broker lacks its route.

@@ -45,15 +45,15 @@ type daemon struct {
 	exited  chan struct{}
 }
 
-// start runs a daemon that takes all its settings from the environment, and waits until it serves its socket.
-func (d *demo) start(ctx context.Context, name, program string, settings ...string) (*daemon, error) {
+// start runs a daemon that takes no settings but these, so none of a mesh that this host is in, and waits until it serves its socket.
+func (d *demo) start(ctx context.Context, name, program, config string, settings ...string) (*daemon, error) {
 	child := &daemon{Client: api.New(d.socket(name)), name: name, log: filepath.Join(d.folder, name+".log"), exited: make(chan struct{})}
 	log, err := os.Create(child.log)
 	if err != nil {
 		return nil, err
 	}
 	defer log.Close()
-	child.command = exec.CommandContext(context.WithoutCancel(ctx), program)
+	child.command = exec.CommandContext(context.WithoutCancel(ctx), program, "--config", config)
 	child.command.Stdout, child.command.Stderr = log, log
 	child.command.Env = append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "QMESH_") || strings.HasPrefix(variable, "NOTIFY_SOCKET=")
