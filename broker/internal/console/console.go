@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"slices"
 
 	"github.com/qmesh/qmesh/broker/internal/admin"
 	"github.com/qmesh/qmesh/broker/internal/signin"
@@ -42,6 +43,8 @@ type action func(*request) (next string, err error)
 func New(config Config) http.Handler {
 	var (
 		overview  = page{"overview", "overview", "Overview", showHome}
+		sites     = page{"sites", "sites", "Sites", showSites}
+		many      = page{"change", "machines", "Change machines", showChange}
 		machines  = page{"machines", "machines", "Machines", showMachines}
 		machine   = page{"machine", "machines", "Machine", showMachine}
 		enrol     = page{"enrol", "enrol", "Enrol a machine", showApplicant}
@@ -60,11 +63,16 @@ func New(config Config) http.Handler {
 		action  action
 	}{
 		{"GET /{$}", overview, nil},
+		{"GET /sites", sites, nil},
 		{"GET /machines", machines, nil},
-		{"POST /machines", machines, approveMany},
+		{"POST /machines", machines, changeMany}, // from a list that an older broker has rendered
+		{"GET /change", many, nil},
+		{"POST /change", many, changeMany},
 		{"GET /machines/{id}", machine, nil},
 		{"POST /machines/{id}/approve", machine, approveMachine},
 		{"POST /machines/{id}/roles", machine, setMachineRoles},
+		{"POST /machines/{id}/labels", machine, setMachineLabels},
+		{"POST /machines/{id}/name", machine, renameMachine},
 		{"POST /machines/{id}/revoke", machine, revokeMachine},
 		{"POST /machines/{id}/remove", machine, removeMachine},
 		{"GET " + web.EnrolPath, enrol, nil},
@@ -135,6 +143,9 @@ func (r *request) serve(p page, act action) {
 	if act != nil {
 		var next string
 		if next, err = act(r); err == nil && next != "" {
+			if r.frame.Disarmed {
+				next += "&done=" + disarmed
+			}
 			r.redirect(next)
 			return
 		}
@@ -144,7 +155,7 @@ func (r *request) serve(p page, act action) {
 		err = errors.Join(r.visit.Touch(r.Context()), r.issueCSRF(r.Method == http.MethodGet))
 	}
 	if r.Method == http.MethodGet {
-		r.frame.Notice = notices[r.query("done")]
+		r.frame.Notice, r.frame.Disarmed = notices[r.query("done")], slices.Contains(r.URL.Query()["done"], disarmed)
 		r.fail(err)
 	}
 	if err := p.show(r); err != nil {
@@ -164,13 +175,18 @@ func guarded(act action) action {
 	}
 }
 
-// notices are all that a link can make a page say.
+// disarmed follows a notice, if the action has switched a token's approval off.
+const disarmed = "disarmed"
+
+// notices are all else that a link can make a page say.
 var notices = map[string]string{
 	"approved": "Approved.",
 	"enrolled": "Approved. The machine connects in a moment.",
 	"denied":   "The code is denied.",
 	"login":    "Approved. You can go back to the terminal.",
 	"roles":    "The roles are saved.",
+	"labels":   "The labels are saved.",
+	"renamed":  "The machine takes the name with its next certificate: in a moment, if it is online.",
 	"revoked":  "Revoked.",
 	"removed":  "Removed.",
 	"assigned": "Assigned.",

@@ -8,6 +8,8 @@ import (
 	"time"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/qmesh/qmesh/localapi"
 )
 
 // ago says roughly how far a time is from now, in either direction.
@@ -36,6 +38,15 @@ func grouped[N int | int64](number N) string {
 	}
 	return digits
 }
+
+func counted(count int, noun string) string {
+	if count != 1 {
+		noun += "s"
+	}
+	return grouped(count) + " " + noun
+}
+
+func unhealthy(device localapi.MeshDevice) bool { return device.Healthy != nil && !*device.Healthy }
 
 func byteSize(bytes int64) string {
 	size, units := float64(bytes), []string{"B", "KiB", "MiB", "GiB"}

@@ -15,6 +15,10 @@ var hints = []struct{ part, hint string }{
 	{"qmesh admin break-glass set NAME unlocks", "repeated failures lock it for a while, or until its password is set again on the hub"},
 	{"revoke some", "revoke some that are no longer needed"},
 	{"qmesh admin secret remove", "put it again from a machine that may replace it; if none may, remove it here first"},
+	{"--max-uses", "choose when it ends, or the most machines that it lets in"},
+	{"with qmesh admin invite", "give it to one machine at a time, by an invite or when you approve it"},
+	{"qmesh admin machine rename", "to call that off, give that machine its present name again"},
+	{"upgrade every broker first", "upgrade every broker first; Brokers shows their versions"},
 	{"run: qmesh admin", "the list shows what there is now"},
 	{"from: qmesh admin", "the list shows what there is now"},
 }

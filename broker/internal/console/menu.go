@@ -15,6 +15,7 @@ var menu = []struct {
 	rights        []string
 }{
 	{"overview", "/", []string{protocol.MsgAdminList}},
+	{"sites", "/sites", []string{protocol.MsgAdminList}},
 	{"machines", "/machines", []string{protocol.MsgAdminList}},
 	{"enrol", web.EnrolPath, []string{signin.MsgApproveCode}},
 	{"tokens", "/tokens", []string{"admin/token/list", registry.MsgCreateToken, registry.MsgCreateInvite}},

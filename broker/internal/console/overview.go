@@ -14,6 +14,7 @@ const (
 
 type overviewPage struct {
 	localapi.Overview
+	Codes                  localapi.ApplicantList
 	Bars                   []bar
 	Answered, Failed, Peak int64
 	CAEndsSoon             bool
@@ -30,7 +31,7 @@ func showOverview(r *request) error {
 	if err != nil {
 		return err
 	}
-	page := overviewPage{Overview: overview, CAEndsSoon: time.Until(overview.CAExpiresAt) < 365*24*time.Hour}
+	page := overviewPage{Overview: overview, Codes: r.applicants(), CAEndsSoon: time.Until(overview.CAExpiresAt) < 365*24*time.Hour}
 	for _, minute := range overview.Calls {
 		page.Answered += minute.Answered
 		page.Failed += minute.Failed

@@ -27,6 +27,7 @@ type frame struct {
 	Roles           []string
 	CSRF            string
 	Notice          string
+	Disarmed        bool // the last action has switched a token's approval off
 	Fault           *localapi.Error
 	Whole           bool // the fault is all that the page has
 	Version, Assets string
@@ -50,7 +51,13 @@ var templates = sync.OnceValue(func() map[string]*template.Template {
 		"sentence":  sentence,
 		"lacking":   lacking,
 		"join":      func(words []string) string { return strings.Join(words, ", ") },
+		"counted":   counted,
+		"sum":       func(a, b int) int { return a + b },
+		"rest":      func(count int, named []string) int { return count - len(named) },
 		"choice":    newRoleChoice,
+		"fields":    newLabelFields,
+		"unhealthy": unhealthy,
+		"ailing":    func(devices []localapi.MeshDevice) bool { return slices.ContainsFunc(devices, unhealthy) },
 		"danger": func(csrf, action, label, subject, warning string) confirmation {
 			return confirmation{csrf, action, label, subject, warning}
 		},
@@ -101,18 +108,4 @@ func serveStatic(w http.ResponseWriter, req *http.Request) {
 // confirmation is a button that asks before it does something that cannot be undone.
 type confirmation struct {
 	CSRF, Action, Label, Subject, Warning string
-}
-
-// roleChoice is a tick box for each role.
-type roleChoice []struct {
-	Name string
-	Held bool
-}
-
-func newRoleChoice(all, held []string) roleChoice {
-	choice := make(roleChoice, len(all))
-	for i, name := range all {
-		choice[i].Name, choice[i].Held = name, slices.Contains(held, name)
-	}
-	return choice
 }

@@ -94,5 +94,7 @@ func (r *request) query(name string) string {
 	return strings.TrimSpace(r.URL.Query().Get(name))
 }
 
+func (r *request) field(name string) string { return strings.TrimSpace(r.PostForm.Get(name)) }
+
 // roles returns the ticked ones, and never nil.
 func (r *request) roles() []string { return append([]string{}, r.PostForm["role"]...) }

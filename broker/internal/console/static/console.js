@@ -14,7 +14,19 @@ addEventListener("submit", (event) => {
 addEventListener("change", (event) => {
   if (event.target.matches("[data-all]")) all("input[name=machine]").forEach((box) => (box.checked = event.target.checked));
   showTicks();
+  all(".finder").forEach(findRoles);
 });
+
+addEventListener("input", (event) => event.target.matches("[data-finder]") && findRoles(event.target.parentNode));
+
+// A role that is ticked stays in view, so that the form never holds more than it shows.
+function findRoles(finder) {
+  const part = finder.querySelector("input").value.trim().toLowerCase();
+  const boxes = all("[name=role]", finder.parentNode);
+  boxes.forEach((box) => (box.parentNode.hidden = !box.checked && !box.value.toLowerCase().includes(part)));
+  finder.querySelector("output").value = `${boxes.filter((box) => box.checked).length} ticked`;
+  finder.hidden = false;
+}
 
 function showTicks() {
   const every = document.querySelector("[data-all]");
@@ -22,7 +34,8 @@ function showTicks() {
   const ticked = all("input[name=machine]:checked").length;
   every.checked = ticked > 0 && ticked === all("input[name=machine]").length;
   every.indeterminate = ticked > 0 && !every.checked;
-  document.getElementById("approve").textContent = `Approve ${ticked} machine${ticked === 1 ? "" : "s"}`;
+  const count = document.getElementById("ticked");
+  if (count) count.textContent = `${document.querySelector("[name=all]").checked ? "All" : ticked} selected`;
 }
 
 addEventListener("click", async (event) => {
@@ -77,4 +90,6 @@ async function keepLive(regions) {
 }
 
 keepLive(all("[data-live]"));
+all(".finder").forEach(findRoles);
+addEventListener("pageshow", showTicks); // the way back restores the ticks
 document.querySelector(".side [aria-current]")?.parentNode.scrollTo({ left: document.querySelector(".side [aria-current]").offsetLeft - 48 });

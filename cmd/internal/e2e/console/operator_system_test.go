@@ -122,12 +122,14 @@ func TestTheListUpdatesLiveKeepsItsTicksAndApprovesMany(t *testing.T) {
 	b.click(first)
 	b.click(third)
 	depot := mesh.Pending("depot")
-	b.sees("depot", "Approve 2 machines")
+	b.sees("depot", "2 selected")
 	meshtest.Equal(t, "the ticks", evaluate[[]string](b, `[...document.querySelectorAll("input:checked")].map((box) => "#" + box.id)`), []string{first, third})
 	b.focusIsOn(third)
 
-	b.click("[name=role][value=shop]")
 	b.click("#approve")
+	b.sees("Approve 2 machines?")
+	b.click("[name=role][value=shop]")
+	b.click("#confirm")
 	b.sees("Approved.")
 	standings := func() (all []string) {
 		for _, m := range b.Machines() {
@@ -138,8 +140,10 @@ func TestTheListUpdatesLiveKeepsItsTicksAndApprovesMany(t *testing.T) {
 	meshtest.Equal(t, "after two", standings(), []string{"pending", "shop approved", "pending", "shop approved"})
 	b.click("[data-all]")
 	b.click("#approve")
+	b.sees("Approve 2 machines?", "This leaves out 2 machines")
+	b.click("#confirm")
 	depot.Reaches(localapi.Connected)
-	b.until(`!document.querySelector("[name=machine]")`)
+	b.until(`document.querySelector("tbody") && !document.querySelector(".pill.pending")`)
 	meshtest.Equal(t, "after all", standings(), []string{"approved", "shop approved", "approved", "shop approved"})
 
 	b.Do(http.MethodDelete, "/v1/admin/users/ann/sessions", "").OK()
@@ -175,8 +179,10 @@ func TestAllWorksByKeyboard(t *testing.T) {
 	b.press("shop" + kb.Enter)
 	b.until(`location.search.includes("q=shop") && document.querySelectorAll("tbody tr").length === 1`)
 	b.tabTo("[name=machine]", " ")
-	b.tabTo("[name=role][value=shop]", " ")
 	b.tabTo("#approve", kb.Enter)
+	b.sees("Approve 1 machine?")
+	b.tabTo("[name=role][value=shop]", " ")
+	b.tabTo("#confirm", kb.Enter)
 	shop.Reaches(localapi.Connected)
 	meshtest.Equal(t, "the roles", shop.Status().Roles, []string{"shop"})
 

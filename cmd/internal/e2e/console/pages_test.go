@@ -27,13 +27,15 @@ func furnish(mesh *meshtest.Mesh, s site) map[string]string {
 	s.Do(http.MethodPost, "/v1/admin/api-keys", `{"name":"deploy","roles":["viewer"],"public_key":"11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo="}`).OK()
 	longest := strings.Repeat("w", 63)
 	s.provision("depot", longest)
+	s.label("office", "site=head-office")
+	s.label(longest, "site="+longest+","+longest+"="+longest)
 	code, _ := s.apply("till", "Raspberry Pi 5")
 	return map[string]string{
 		"/": "1 answered", "/machines": "depot", "/machines/" + office.Status().ID: "printer", "/machines/" + s.record("depot").ID: "pending",
 		"/enrol": "qmesh up " + s.address, "/enrol?user_code=" + code: "Raspberry Pi 5",
 		"/device": "qmesh login", "/device?user_code=" + s.ask(url.Values{}).UserCode: "Log in as me",
 		"/machines/" + s.record(longest).ID: longest, "/tokens": "kiosk", "/data": "sales", "/data?secrets=a": "tls", "/operators": "deploy", "/audit": "admin/client/auth",
-		"/brokers": s.address,
+		"/brokers": s.address, "/sites": "head-office", "/change?change=labels&all=on": longest,
 	}
 }
 
@@ -47,7 +49,7 @@ func TestEveryPageShowsWhatItsOperatorMaySee(t *testing.T) {
 	for path, text := range furnish(mesh, s) {
 		meshtest.Contains(t, admin.get(path, http.StatusOK), text)
 		section, _, _ := strings.Cut(strings.ReplaceAll(path[1:], "?", "/"), "/")
-		for o, sections := range map[*operator][]string{viewer: {"", "machines", "device"}, auditor: {"audit", "device"}} {
+		for o, sections := range map[*operator][]string{viewer: {"", "sites", "machines", "device"}, auditor: {"audit", "device"}} {
 			switch {
 			case slices.Contains(sections, section):
 				meshtest.Contains(t, o.get(path, http.StatusOK), text)
@@ -74,7 +76,7 @@ func TestAnOperatorIsOfferedOnlyWhatTheirRolesAllow(t *testing.T) {
 	admin, viewer := s.signIn("ann", "admin"), s.signIn("vic", "viewer")
 	const forms = `method="post" action="(/[a-z]+)`
 	for path := range furnish(mesh, s) {
-		if path != "/audit" && path != "/brokers" && !strings.Contains(path, "user_code") {
+		if path != "/audit" && path != "/brokers" && !strings.HasPrefix(path, "/change") && !strings.Contains(path, "user_code") {
 			meshtest.Equal(t, "a viewer's forms on "+path, find(viewer.get(path, http.StatusOK), `(?s)<main.*`+forms), nil)
 		}
 	}
@@ -135,6 +137,8 @@ func TestFaultsSpeakOfTheConsoleAndNotOfTheCommandLine(t *testing.T) {
 		{"/tokens/invite", url.Values{"name": {"shop"}, "expires_in": {"1h"}}, http.StatusConflict, "tick the box"},
 		{"/machines/" + rival + "/approve", url.Values{}, http.StatusConflict, "tick the box"},
 		{"/machines", url.Values{"machine": {rival}}, http.StatusConflict, "Open each"},
+		{"/tokens", url.Values{"approve": {"on"}}, http.StatusBadRequest, "Choose when it ends"},
+		{"/tokens", url.Values{"approve": {"on"}, "max_uses": {"1"}, "role": {"admin"}}, http.StatusBadRequest, "by an invite"},
 		{"/machines/gone/revoke", url.Values{}, http.StatusNotFound, "list"},
 		{"/tokens/gone/revoke", url.Values{}, http.StatusNotFound, "list"},
 		{"/data/secrets/gone/remove", url.Values{}, http.StatusNotFound, "list"},
