@@ -18,6 +18,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/broker/internal/web"
+	"github.com/qmesh/qmesh/broker/internal/webhook"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
@@ -31,6 +32,7 @@ type foundations struct {
 	site     web.Site
 	receipts ed25519.PrivateKey
 	escrow   keyring.Private
+	webhooks webhook.Hooks
 
 	// For one of several brokers.
 	etcd       *store.Etcd
@@ -66,21 +68,23 @@ func (b *Broker) assemble(f foundations) {
 		})
 		hooks = clusterHooks{b.cluster.Settle, b.cluster.Announce, b.cluster.CheckScopes}
 	}
+	stream := b.openStream(f.webhooks)
 	b.registry = registry.New(registry.Config{
-		Store: b.store, Audit: b.audit, Authority: f.ca, Settle: hooks.settle, CheckBrokers: hooks.checkScopes,
+		Store: b.store, Audit: b.audit, Events: stream, Authority: f.ca, Settle: hooks.settle, CheckBrokers: hooks.checkScopes,
 		CertLifetime:      time.Duration(config.CertLifetime),
 		AuthTokenLifetime: time.Duration(config.AuthTokenLifetime),
 		TempAuthLifetime:  time.Duration(config.TempAuthLifetime),
 	})
+	b.presence = b.trackPresence(stream)
 	b.router = router.New(router.Config{
-		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics, Announce: hooks.announce,
+		Registry: b.registry, Audit: b.audit, Logger: logger, Metrics: b.metrics, Announce: hooks.announce, Sighted: b.presence.Note,
 		RequestTimeout: time.Duration(config.RequestTimeout), MaxFrame: int(config.MaxMessageSize), MaxUnapproved: int(config.MaxUnapprovedMessageSize),
 	})
 	if b.cluster != nil {
 		b.cluster.Registry, b.cluster.Router = b.registry, b.router
 	}
 	b.vault = vault.New(vault.Config{
-		Store: b.store, Registry: b.registry, Audit: b.audit, Logger: logger, Roots: f.ca.Roots(), ReceiptKey: f.receipts, Escrow: f.escrow,
+		Store: b.store, Registry: b.registry, Audit: b.audit, Events: stream, Logger: logger, Roots: f.ca.Roots(), ReceiptKey: f.receipts, Escrow: f.escrow,
 		Online:   func(member string) bool { _, online := b.router.LinkOf(pki.MachineOf(member)); return online },
 		LogQuota: int64(config.LogQuota), Quota: int64(config.StorageQuota),
 	})

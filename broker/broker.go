@@ -21,12 +21,14 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/cluster"
 	"github.com/qmesh/qmesh/broker/internal/gateway"
 	"github.com/qmesh/qmesh/broker/internal/metrics"
+	"github.com/qmesh/qmesh/broker/internal/presence"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/broker/internal/web"
+	"github.com/qmesh/qmesh/broker/internal/webhook"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -57,6 +59,8 @@ type Broker struct {
 	metrics  *metrics.Metrics
 	registry *registry.Registry
 	router   *router.Router
+	presence *presence.Tracker
+	webhooks *webhook.Dispatcher
 	vault    *vault.Vault
 	admin    *admin.Service
 	cluster  *cluster.Cluster // nil for a single broker
@@ -117,6 +121,9 @@ func (b *Broker) open(ctx context.Context) error {
 	f := foundations{
 		ca: ca, public: public, site: site.site, etcd: etcd,
 		receipts: ed25519.NewKeyFromSeed(receipts[:]), escrow: keyring.Private{Receive: master.Derive("escrow")},
+	}
+	if f.webhooks, err = b.config.webhooks(); err != nil {
+		return err
 	}
 	if etcd != nil {
 		if f.advertised, err = b.config.Cluster.advertised(b.Addr()); err != nil {

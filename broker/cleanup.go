@@ -22,7 +22,7 @@ func (b *Broker) cleanUp(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 		case <-due.C:
-			err = errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx), prune())
+			err = errors.Join(b.registry.CleanUp(ctx), b.vault.CleanUp(ctx), b.signIn.CleanUp(ctx), b.webhooks.CleanUp(ctx), prune())
 		case <-look.C:
 			err = nil
 			if b.audit.Size() > b.audit.Quota/8*9 {

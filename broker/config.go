@@ -53,6 +53,10 @@ type Config struct {
 
 	LogQuota     protocol.Size `config:"log_quota"`
 	StorageQuota protocol.Size `config:"storage_quota"`
+
+	// OfflineAfter is how long an approved machine is away before that is announced.
+	OfflineAfter protocol.Duration `config:"offline_after"`
+	Webhooks     []Webhook         `config:"webhooks"`
 }
 
 // Role names the message types that its machines may send and handle. A pattern may end in "*".
@@ -93,6 +97,7 @@ func DefaultConfig() Config {
 		Cluster:                  defaultCluster(),
 		LogQuota:                 256 << 20,
 		StorageQuota:             1 << 30,
+		OfflineAfter:             protocol.Duration(5 * time.Minute),
 	}
 }
 
@@ -128,6 +133,7 @@ func (c Config) Validate() error {
 	check("auth_token_lifetime", c.AuthTokenLifetime.AtLeast(100*time.Millisecond))
 	check("temp_auth_lifetime", c.TempAuthLifetime.AtLeast(100*time.Millisecond))
 	check("cleanup_interval", c.CleanupInterval.AtLeast(100*time.Millisecond))
+	check("offline_after", c.OfflineAfter.AtLeast(100*time.Millisecond))
 	check("audit_retention", c.AuditRetention.AtLeast(time.Second))
 	if c.MaxUnapprovedMessageSize < minFrame || c.MaxUnapprovedMessageSize > maxFrame {
 		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v, and at most %v", protocol.Size(minFrame), protocol.Size(maxFrame)))
@@ -145,6 +151,8 @@ func (c Config) Validate() error {
 		_, err := authority.ReadCA(c.CACertFile, c.CAKeyFile)
 		faults = append(faults, err)
 	}
+	_, err = c.webhooks()
+	check("webhooks", err)
 	c.checkCluster(check)
 	_, err = c.Web.parse(net.JoinHostPort("localhost", protocol.DefaultPort))
 	return errors.Join(append(faults, err)...)

@@ -35,6 +35,7 @@ func (b *Broker) gauges() metrics.Gauges {
 		ByStatus: census.ByStatus, Cloned: census.Cloned, Unwritable: census.Unwritable, Online: b.router.Online(), Calls: calls, Backlog: backlog,
 		MachineExpiry: census.FirstExpiry, CAExpiry: b.gateway.Certificate.CA.Roots()[0].NotAfter,
 	}
+	gauges.Offline, gauges.Undelivered = b.presence.CountOffline(), b.webhooks.Queued()
 	gauges.Store = b.store.Report().State
 	gauges.StoredBytes, gauges.PendingWraps = b.vault.Usage()
 	if b.cluster != nil {

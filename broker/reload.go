@@ -9,8 +9,8 @@ import (
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
-// Reload applies the hostname, roles, provisioning tokens and OpenID providers of a config, and ignores its other settings. A
-// config that is refused changes nothing, but a store that fails may leave a part applied. Reload blocks until Run serves.
+// Reload applies the hostname, roles, provisioning tokens, OpenID providers and webhooks of a config, and ignores its other
+// settings. A config that is refused changes nothing, but a store that fails may leave a part applied. Reload blocks until Run serves.
 func (b *Broker) Reload(ctx context.Context, config Config) error {
 	if err := config.Validate(); err != nil {
 		return err
@@ -43,6 +43,10 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	hooks, err := config.webhooks()
+	if err != nil {
+		return err
+	}
 	ctx = store.Vital(ctx) // a config revokes tokens and narrows roles, and a full store must not keep the broker from starting
 	// The tokens come first, since only they can still be refused, and the providers and the address last, since they cannot fail.
 	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {
@@ -54,6 +58,7 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 		}
 	}
 	b.signIn.SetProviders(site.providers)
+	b.webhooks.SetHooks(hooks)
 	join := b.admin.CurrentJoin()
 	join.Broker, join.Warning = public, config.doubt(public, b.Addr())
 	b.gateway.Certificate.SetHosts(config.hosts(public))

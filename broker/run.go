@@ -73,6 +73,12 @@ func (b *Broker) serve(ctx context.Context) error {
 		case <-ctx.Done():
 		}
 	}
+	g.Go(func() error { return b.presence.Run(ctx) })
+	select {
+	case <-b.presence.Loaded():
+	case <-ctx.Done():
+	}
+	g.Go(func() error { return b.webhooks.Run(ctx) })
 	g.Go(func() error {
 		return host.ServeHTTP(links, b.options.Sockets.Admin, http.HandlerFunc(b.admin.ServeSocket))
 	})

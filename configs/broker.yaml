@@ -1,7 +1,7 @@
 # Settings of qmesh-broker. Each is shown at its default: remove the # before one to change it.
 #
-# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies hostname, roles, provision_tokens, web.oidc
-# and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
+# Check this file with "qmesh-broker --config FILE --check-config". SIGHUP applies hostname, roles, provision_tokens, web.oidc,
+# webhooks and log_level; the rest need a restart. A setting can also come from the environment, which outranks this file:
 # QMESH_BROKER_LISTEN, QMESH_BROKER_WEB_PUBLIC_URL. Durations take the units ms, s, m, h and d; m is minutes.
 # Sizes take KiB, MiB and GiB.
 
@@ -42,6 +42,20 @@
 
 # The pace of heartbeats on an idle link.
 #keepalive: 10s
+
+# An approved machine that is away for this long is logged, counted, listed under "Needs attention", and told to webhooks.
+#offline_after: 5m
+
+# Where to post events, signed by the Standard Webhooks specification. Make a secret with
+# "echo whsec_$(openssl rand -base64 32)", and try with "qmesh admin webhook test". An entry may have url_file and secret_file
+# instead. Without events it gets all: machine.pending, machine.offline, machine.online, machine.expiring, machine.cloned,
+# machine.revoked, device.unhealthy, device.healthy and secret.ready. For example:
+#
+#   webhooks:
+#     - url: https://chat.example.com/hooks/qmesh
+#       secret: whsec_ReplaceThisWithASecretOfYourOwn0
+#       events: [machine.offline, machine.online]
+#webhooks:
 
 # How long a machine's certificate lasts. A sidecar renews it when a third is left.
 #cert_lifetime: 45d

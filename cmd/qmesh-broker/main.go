@@ -20,7 +20,7 @@ var program = daemon.Program[broker.Config]{
 	MoreUsage:  "\n  " + restoreUsage,
 	EnvPrefix:  "QMESH_BROKER",
 	Defaults:   broker.DefaultConfig,
-	Reloadable: []string{"hostname", "roles", "provision_tokens", "web.oidc"},
+	Reloadable: []string{"hostname", "roles", "provision_tokens", "web.oidc", "webhooks"},
 	Open:       open,
 }
 

@@ -25,6 +25,18 @@ groups:
         labels: {severity: info}
         annotations:
           summary: Machines are waiting for approval.
+      - alert: QmeshMachineOffline
+        # Every broker of a cluster gives the same count, and offline_after is the wait.
+        expr: max by (job) (qmesh_broker_machines_offline) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Approved machines have been away for offline_after; run qmesh admin machine list --offline.
+      - alert: QmeshWebhooksStuck
+        expr: max by (job) (qmesh_broker_webhook_deliveries_pending) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Events wait for a webhook's receiver, and are dropped after a day; run qmesh admin webhook test.
       - alert: QmeshClonedMachine
         expr: qmesh_broker_machines_cloned > 0
         labels: {severity: warning}

@@ -33,3 +33,26 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: sick, state: full}
             exp_annotations: {summary: The broker's disk or etcd is full or failing; the broker's log says what to do.}
+  - interval: 1m
+    input_series:
+      - {series: 'qmesh_broker_machines_offline{job="qmesh-broker",instance="east"}', values: 0 2 2 0}
+      - {series: 'qmesh_broker_machines_offline{job="qmesh-broker",instance="west"}', values: 0 2 2 0}
+    alert_rule_test:
+      - {alertname: QmeshMachineOffline, eval_time: 0m}
+      - alertname: QmeshMachineOffline
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: qmesh-broker}
+            exp_annotations: {summary: Approved machines have been away for offline_after; run qmesh admin machine list --offline.}
+      - {alertname: QmeshMachineOffline, eval_time: 3m}
+  - interval: 1m
+    input_series:
+      - {series: 'qmesh_broker_webhook_deliveries_pending{job="qmesh-broker",instance="east"}', values: 3x20 0x20}
+      - {series: 'qmesh_broker_webhook_deliveries_pending{job="qmesh-broker",instance="west"}', values: 0x20 3x20}
+    alert_rule_test:
+      - {alertname: QmeshWebhooksStuck, eval_time: 25m}
+      - alertname: QmeshWebhooksStuck
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: qmesh-broker}
+            exp_annotations: {summary: "Events wait for a webhook's receiver, and are dropped after a day; run qmesh admin webhook test."}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/qmesh/qmesh/broker/internal/events"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/meter"
@@ -19,6 +20,8 @@ type Metrics struct {
 
 	denials  *prometheus.CounterVec
 	calls    *prometheus.CounterVec
+	events   *prometheus.CounterVec
+	webhooks *prometheus.CounterVec
 	answered prometheus.Counter
 	latency  prometheus.Observer
 	minutes  minutes
@@ -28,6 +31,7 @@ type Metrics struct {
 type Gauges struct {
 	ByStatus                                   [4]int // by protocol.Status
 	Online, Cloned, Unwritable, Calls, Backlog int
+	Offline, Undelivered                       int
 	StoredBytes                                int64
 	Store                                      store.State
 	PendingWraps                               int
@@ -45,10 +49,16 @@ func New(version string, read func() Gauges) *Metrics {
 		Renewed:     set.Results("renewals_total", "Requests for a next certificate."),
 		denials:     set.Counter("denials_total", "Audited refusals of calls, messages and handshakes.", "code"),
 		calls:       set.Counter("calls_total", "Calls, by how they ended or why they found no route.", "outcome"),
+		events:      set.Counter("events_total", "Events of the fleet that this broker has raised.", "type"),
+		webhooks:    set.Counter("webhook_deliveries_total", "Attempts that were ok or failed, and events that were dropped.", "result"),
 		latency:     set.Latency("call_duration_seconds", "Time from a request to the head of its answer.").WithLabelValues(),
 	}
 	m.answered = m.calls.WithLabelValues(meter.Outcome(nil))
 	m.denials.WithLabelValues(string(protocol.NotAllowed))
+	m.webhooks.WithLabelValues(meter.Outcome(nil))
+	for _, kind := range events.Types() {
+		m.events.WithLabelValues(string(kind))
+	}
 	set.Gauge("machines", "Machines, by status.", "status", func(report meter.Report) {
 		for status, count := range read().ByStatus {
 			report(protocol.Status(status).String(), float64(count))
@@ -75,6 +85,8 @@ func New(version string, read func() Gauges) *Metrics {
 		set.Gauge(name, help, "", func(report meter.Report) { report("", float64(pick(read()))) })
 	}
 	count("machines_online", "Machines with a link.", func(g Gauges) int { return g.Online })
+	count("machines_offline", "Approved machines that have been away for offline_after.", func(g Gauges) int { return g.Offline })
+	count("webhook_deliveries_pending", "Events that wait for a webhook's receiver.", func(g Gauges) int { return g.Undelivered })
 	count("machines_cloned", "Machines whose key a second host has lately shown.", func(g Gauges) int { return g.Cloned })
 	count("machines_unwritable", "Machines whose disk is read-only, full or failing.", func(g Gauges) int { return g.Unwritable })
 	count("calls_in_flight", "Calls that have not ended.", func(g Gauges) int { return g.Calls })
@@ -88,6 +100,12 @@ func New(version string, read func() Gauges) *Metrics {
 
 // Denied counts a refusal.
 func (m *Metrics) Denied(code protocol.Code) { m.denials.WithLabelValues(string(code)).Inc() }
+
+// Happened counts an event.
+func (m *Metrics) Happened(kind events.Type) { m.events.WithLabelValues(string(kind)).Inc() }
+
+// Delivered counts what became of an event on its way to a webhook.
+func (m *Metrics) Delivered(result string) { m.webhooks.WithLabelValues(result).Inc() }
 
 // Answered counts a call that a handler has answered.
 func (m *Metrics) Answered(took time.Duration) {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/events"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
@@ -40,6 +41,7 @@ type Observer interface {
 type Config struct {
 	Store     store.Store
 	Audit     *audit.Log
+	Events    *events.Stream
 	Authority *pki.Authority
 
 	// Settle, if set, returns once other brokers have a change too.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/events"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -14,10 +15,11 @@ import (
 // txn collects one change. It reads the view as it was before.
 type txn struct {
 	*view
-	now     time.Time
-	changes []store.Change
-	events  []audit.Event
-	last    written
+	now      time.Time
+	changes  []store.Change
+	events   []audit.Event
+	happened []events.Event
+	last     written
 
 	approveOff []string // the IDs of the tokens that thereby cease to approve
 }
@@ -78,6 +80,7 @@ func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revi
 		for _, event := range tx.events {
 			tx.changes = append(tx.changes, r.config.Audit.Change(event))
 		}
+		tx.changes = append(tx.changes, r.config.Events.Changes(tx.happened)...)
 		revision, err := r.config.Store.Commit(ctx, []store.Condition{{Key: headKey, Revision: head}}, tx.changes)
 		if errors.Is(err, store.ErrConflict) {
 			if err := r.CatchUp(ctx); err != nil {
@@ -91,6 +94,7 @@ func (r *Registry) commit(ctx context.Context, decide func(tx *txn) error) (revi
 		for _, event := range tx.events {
 			r.config.Audit.Announce(event)
 		}
+		r.config.Events.Announce(tx.happened)
 		return revision, r.awaitWatch(context.WithoutCancel(ctx), revision)
 	}
 	return 0, ctx.Err()
@@ -102,6 +106,7 @@ func put[T any](tx *txn, key string, record T) {
 
 func (tx *txn) putMachine(m *Machine) {
 	m.UpdatedAt = tx.now
+	tx.noteEvents(m)
 	tx.last = written{new(*m), encodeMachine(m)}
 	tx.changes = append(tx.changes, store.Change{Key: machinePrefix + m.ID, Value: tx.last.value})
 	tx.putLabels(m.ID, m.Labels)

@@ -21,6 +21,7 @@ type presence struct {
 	local     *Session   // of the sessions, the one that takes calls
 	current   *Session   // where new calls go; nil while the machine takes none
 	announced Whereabouts
+	sighted   Sighting
 	offer     *offer // what the route table says about it
 	callsOut  int
 	heldBytes int          // of its large requests in flight
@@ -131,6 +132,7 @@ func (r *Router) elect(p *presence) {
 	}
 	r.updateRoutes(p)
 	r.announce(p)
+	r.sight(p)
 }
 
 // connected reports whether a link may make and handle calls. One to a broker that is behind may be a replaced host's.

@@ -26,6 +26,8 @@ type Config struct {
 	// Announce, if set, is told of each change in a machine's links to this broker. It must not block.
 	Announce      func(Whereabouts)
 	MaxUnapproved int
+	// Sighted, if set, is told when a machine gains its first link to any broker, or loses its last. It must not block.
+	Sighted func(Sighting)
 }
 
 // Router is safe for concurrent use. One lock covers checking a call, noting it and queuing it, so no call slips
@@ -35,16 +37,17 @@ type Router struct {
 	epoch   time.Time // calls measure their silence from it
 	splices sync.WaitGroup
 
-	mu       sync.Mutex
-	roles    *policy.Roles
-	known    map[string]*presence // by machine ID
-	linked   int                  // those with a link to this broker
-	refusal  error                // of new links
-	routes   routeTable
-	returns  returns
-	paused   time.Time // if set, since when it takes no new call from its own machines
-	stopping bool
-	deserted chan struct{} // closed when the last session of a stopping router has gone
+	mu        sync.Mutex
+	roles     *policy.Roles
+	known     map[string]*presence // by machine ID
+	linked    int                  // those with a link to this broker
+	refusal   error                // of new links
+	routes    routeTable
+	returns   returns
+	paused    time.Time // if set, since when it takes no new call from its own machines
+	stopping  bool
+	stranding bool          // while it forgets machines whose broker has gone
+	deserted  chan struct{} // closed when the last session of a stopping router has gone
 }
 
 // New returns a router with no machine online. It must be the registry's observer.

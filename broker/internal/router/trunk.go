@@ -42,6 +42,8 @@ type Whereabouts struct {
 	AllowUnsealed bool   `cbor:"8,keyasint,omitempty"`
 	Link          Link   `cbor:"9,keyasint,omitzero"`
 	Standby       bool   `cbor:"10,keyasint,omitempty"`
+	// Stranded says that the machine is offline because its broker stops.
+	Stranded bool `cbor:"11,keyasint,omitempty"`
 }
 
 func (r *Router) announce(p *presence) {
@@ -60,7 +62,7 @@ func (r *Router) announce(p *presence) {
 		}
 	}
 	if now != p.announced {
-		p.announced, now.MachineID = now, p.machine.ID
+		p.announced, now.MachineID, now.Stranded = now, p.machine.ID, !now.Online && r.stopping
 		r.config.Announce(now)
 	}
 }
@@ -72,7 +74,9 @@ func (r *Router) Locate(t *Trunk, news Whereabouts) {
 	s := t.sessions[news.MachineID]
 	switch {
 	case !news.Online && s != nil:
+		r.stranding = news.Stranded
 		r.dropStandIn(s)
+		r.stranding = false
 		return
 	case !news.Online:
 		return
@@ -155,7 +159,9 @@ func (r *Router) CloseTrunk(t *Trunk) {
 	for _, c := range t.calls {
 		r.end(c, protocol.Errorf(protocol.OutcomeUnknown, "the link between two brokers broke after the request was sent"))
 	}
+	r.stranding = true
 	for _, s := range t.sessions {
 		r.dropStandIn(s)
 	}
+	r.stranding = false
 }

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
+	"github.com/qmesh/qmesh/broker/internal/events"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/protocol"
@@ -44,6 +45,7 @@ type Config struct {
 	Store      store.Store
 	Registry   *registry.Registry
 	Audit      *audit.Log
+	Events     *events.Stream
 	Logger     *slog.Logger
 	Roots      pki.Roots
 	ReceiptKey ed25519.PrivateKey
@@ -133,8 +135,9 @@ func (v *Vault) open(ctx context.Context, scope keyring.Scope) (s *shelf, err er
 // txn collects one change to a scope.
 type txn struct {
 	*shelf
-	changes []store.Change
-	events  []audit.Event
+	changes  []store.Change
+	events   []audit.Event
+	happened []events.Event
 }
 
 // put counts the record toward the quotas.
@@ -171,6 +174,7 @@ func (v *Vault) update(ctx context.Context, scope keyring.Scope, decide func(*tx
 		for _, event := range tx.events {
 			tx.changes = append(tx.changes, v.Audit.Change(event))
 		}
+		tx.changes = append(tx.changes, v.Events.Changes(tx.happened)...)
 		_, err = v.Store.Commit(store.Bulk(ctx), []store.Condition{{Key: headPrefix + string(scope), Revision: s.revision}}, tx.changes)
 		if errors.Is(err, store.ErrConflict) {
 			continue
@@ -181,6 +185,7 @@ func (v *Vault) update(ctx context.Context, scope keyring.Scope, decide func(*tx
 		for _, event := range tx.events {
 			v.Audit.Announce(event)
 		}
+		v.Events.Announce(tx.happened)
 		return nil
 	}
 	return ctx.Err()

@@ -200,7 +200,7 @@ func (v *Vault) checkWrapRoom(s *shelf) error {
 
 // addWraps replaces none, so that one holder cannot spoil another's work.
 func (v *Vault) addWraps(ctx context.Context, s *shelf, id keyring.KeyID, wraps map[string][]byte) error {
-	for recipients := range slices.Chunk(slices.Collect(maps.Keys(wraps)), store.MaxChanges-1) {
+	for recipients := range slices.Chunk(slices.Collect(maps.Keys(wraps)), store.MaxChanges-2) { // beside the head, and the events
 		err := v.update(ctx, s.scope, func(tx *txn) error {
 			if tx.Generation != s.Generation || tx.KeyID != s.KeyID {
 				return protocol.Errorf(protocol.NotFound, "%s was removed or replaced meanwhile", s.scope)
@@ -210,6 +210,7 @@ func (v *Vault) addWraps(ctx context.Context, s *shelf, id keyring.KeyID, wraps 
 				if err == nil && held.Data == nil {
 					err = v.checkWrapRoom(tx.shelf)
 					tx.putWrap(id, recipient, wrap{Data: wraps[recipient]}, size)
+					v.noteReady(tx, recipient)
 				}
 				if err != nil {
 					return err

@@ -121,7 +121,7 @@ func TestEverySettingComesFromTheEnvironmentAlone(t *testing.T) {
 
 func checkEnvironment[C any](t *testing.T) {
 	for _, key := range config.Keys[C]() {
-		if key == "roles" || key == "devices" || key == "forwards" || key == "apps" || key == "web.oidc" { // lists of records
+		if key == "roles" || key == "devices" || key == "forwards" || key == "apps" || key == "web.oidc" || key == "webhooks" { // lists of records
 			continue
 		}
 		t.Run(key, func(t *testing.T) {

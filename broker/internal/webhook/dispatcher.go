@@ -1,0 +1,230 @@
+package webhook
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/qmesh/qmesh/broker/internal/events"
+	"github.com/qmesh/qmesh/broker/internal/store"
+)
+
+const (
+	// leadPace is how often a broker looks whether it leads.
+	leadPace = time.Second
+	// storeRest is how soon it tries again after its store has failed.
+	storeRest = 10 * time.Second
+	// sortPause lets a crowd's events share transactions.
+	sortPause = 100 * time.Millisecond
+)
+
+// Config is what a Dispatcher works with.
+type Config struct {
+	Store   store.Store
+	Logger  *slog.Logger
+	Version string
+	// Leads reports whether this broker is the one of its cluster that delivers.
+	Leads func() bool
+	// Count is told how each attempt went, and of each event that is given up.
+	Count func(result string)
+}
+
+// Dispatcher sorts the journal of events into a stored queue for each receiver, and delivers from those. Whoever causes an
+// event waits for none of that. It is safe for concurrent use.
+type Dispatcher struct {
+	Config
+	client *http.Client
+	wake   chan struct{}
+	hooks  atomic.Pointer[Hooks]
+	queues atomic.Pointer[[]*queue] // while it delivers
+
+	journalled atomic.Bool // the journal may have records
+}
+
+// New returns a dispatcher with no receivers.
+func New(config Config) *Dispatcher {
+	d := &Dispatcher{Config: config, client: newClient(), wake: make(chan struct{}, 1)}
+	d.SetHooks(nil)
+	return d
+}
+
+// SetHooks replaces the receivers. Those that stay keep their queues, and are tried at once.
+func (d *Dispatcher) SetHooks(hooks Hooks) {
+	d.hooks.Store(&hooks)
+	nudge(d.wake)
+}
+
+// Wants reports whether any receiver takes a type.
+func (d *Dispatcher) Wants(kind events.Type) bool {
+	return slices.ContainsFunc(*d.hooks.Load(), func(h Hook) bool { return h.wants(kind) })
+}
+
+// Queued returns how many deliveries wait at this broker.
+func (d *Dispatcher) Queued() (count int) {
+	if queues := d.queues.Load(); queues != nil {
+		for _, q := range *queues {
+			count += q.length()
+		}
+	}
+	return count
+}
+
+// Run delivers, whenever this broker leads, until ctx ends.
+func (d *Dispatcher) Run(ctx context.Context) error {
+	defer d.client.CloseIdleConnections()
+	g, running := errgroup.WithContext(ctx)
+	g.Go(func() error {
+		return d.Store.Watch(running, events.JournalPrefix, func(update store.Update) error {
+			if slices.ContainsFunc(update.Entries, func(entry store.Entry) bool { return entry.Value != nil }) {
+				d.journalled.Store(true)
+				nudge(d.wake)
+			}
+			return nil
+		})
+	})
+	g.Go(func() error {
+		for logged := (time.Time{}); running.Err() == nil; {
+			if !d.Leads() {
+				sleep(running, leadPace, nil)
+			} else if err := d.lead(running); err != nil && running.Err() == nil && time.Since(logged) > longestRetry {
+				d.Logger.Error("cannot queue events for the webhooks, so they wait", "error", err)
+				logged = time.Now()
+			}
+		}
+		return nil
+	})
+	if err := g.Wait(); ctx.Err() == nil {
+		return fmt.Errorf("following the store: %w", err)
+	}
+	return nil
+}
+
+// lead delivers until the receivers change, another broker leads, or the store fails.
+func (d *Dispatcher) lead(ctx context.Context) error {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	hooks := d.hooks.Load()
+	queues, err := d.load(ctx, *hooks)
+	if err != nil {
+		sleep(ctx, storeRest, nil)
+		return err
+	}
+	d.queues.Store(&queues)
+	defer d.queues.Store(nil)
+	for _, q := range queues {
+		workers.Go(func() { q.run(ctx) })
+	}
+	for d.journalled.Store(true); ctx.Err() == nil && d.Leads() && d.hooks.Load() == hooks; sleep(ctx, leadPace, d.wake) {
+		if !d.journalled.Swap(false) {
+			continue
+		}
+		if err := d.sort(ctx, hooks, queues); err != nil {
+			sleep(ctx, storeRest, nil) // the queues go on meanwhile
+			return err                 // a part may be stored, which only loading them again shows
+		}
+		sleep(ctx, sortPause, nil)
+	}
+	return nil
+}
+
+func (d *Dispatcher) load(ctx context.Context, hooks Hooks) (queues []*queue, err error) {
+	overflow := store.Batch{Store: d.Store}
+	for _, hook := range hooks {
+		q := &queue{Dispatcher: d, hook: hook, wake: make(chan struct{}, 1)}
+		err := store.Visit(ctx, d.Store, q.key(""), "", func(_ string, event events.Event) (bool, error) {
+			return true, addAll(ctx, &overflow, q.add([]events.Event{event}))
+		})
+		if err != nil {
+			return nil, err
+		}
+		queues = append(queues, q)
+	}
+	return queues, overflow.Flush(ctx)
+}
+
+// sort empties the journal into the queues. A record goes only after its events are in those, and sorting it twice does no harm.
+func (d *Dispatcher) sort(ctx context.Context, hooks *Hooks, queues []*queue) error {
+	for page, err := range d.Store.Pages(ctx, events.JournalPrefix, "") {
+		if err != nil || d.hooks.Load() != hooks { // the page may have events for a receiver that is new
+			return err
+		}
+		// Few at a time, so that the store holds little more than the queues may.
+		for entries := range slices.Chunk(page, store.MaxChanges/2) {
+			if err := d.sortSome(ctx, entries, queues); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (d *Dispatcher) sortSome(ctx context.Context, entries []store.Entry, queues []*queue) error {
+	var changes []store.Change
+	fresh := make([][]events.Event, len(queues))
+	for _, entry := range entries {
+		happened, err := store.Decode[[]events.Event](entry)
+		if err != nil {
+			return err
+		}
+		for _, event := range happened {
+			for i, q := range queues {
+				if q.hook.wants(event.Type) {
+					changes, fresh[i] = append(changes, store.Put(q.key(event.ID), event)), append(fresh[i], event)
+				}
+			}
+		}
+	}
+	for _, entry := range entries {
+		changes = append(changes, store.Change{Key: entry.Key})
+	}
+	batch := store.Batch{Store: d.Store}
+	if err := addAll(ctx, &batch, changes); err != nil {
+		return err
+	}
+	if err := batch.Flush(ctx); err != nil {
+		return err
+	}
+	changes = nil
+	for i, q := range queues {
+		changes = append(changes, q.add(fresh[i])...)
+	}
+	if err := addAll(ctx, &batch, changes); err != nil {
+		return err
+	}
+	return batch.Flush(ctx)
+}
+
+func addAll(ctx context.Context, batch *store.Batch, changes []store.Change) error {
+	for _, change := range changes {
+		if err := batch.Add(ctx, change); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CleanUp deletes what was queued for receivers that the config no longer has. It waits a day, since another broker's may
+// have them already.
+func (d *Dispatcher) CleanUp(ctx context.Context) error {
+	hooks, batch := d.hooks.Load(), store.Batch{Store: d.Store}
+	err := store.Visit(ctx, d.Store, queuePrefix, "", func(name string, event events.Event) (bool, error) {
+		if id, _, _ := strings.Cut(name, "/"); hooks.has(id) || time.Since(event.Time) <= retrySpan {
+			return true, nil
+		}
+		return true, batch.Add(ctx, store.Change{Key: queuePrefix + name})
+	})
+	if err != nil {
+		return err
+	}
+	return batch.Flush(ctx)
+}
