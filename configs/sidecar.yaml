@@ -50,6 +50,12 @@
 # How long calls in flight may go on after SIGTERM. New ones are served meanwhile, and streams are not waited for.
 #shutdown_grace: 25s
 
+# How often each handler's health check is tried. Three failures in a row make its device unhealthy.
+#health_interval: 10s
+
+# A call that takes longer to begin its answer is logged, with where the time went. 0s means never.
+#slow_call: 5s
+
 # The role that a call claims if it names none. Empty means the first of this machine's roles that may send it.
 #default_role: ""
 
@@ -59,13 +65,14 @@
 # The most that changes to logs may take while the broker does not have them. Past it, appends are refused.
 #backlog_quota: 256MiB
 
-# Devices besides those from "qmesh device add". A handler without a url waits for an app to pull its calls. For example:
+# Devices besides those from "qmesh device add". A handler without a url waits for an app to pull its calls. Its health is
+# a path to GET, or tcp to connect; while that fails, calls to the type pass the device over. For example:
 #
 #   devices:
 #     - name: front
 #       type: printer
 #       handlers:
-#         - {message: print, url: "http://127.0.0.1:9000/jobs", timeout: 10m}
+#         - {message: print, url: "http://127.0.0.1:9000/jobs", timeout: 10m, health: /healthz}
 #         - {message: status, url: "unix:///run/printer.sock:/v1"}
 #devices:
 

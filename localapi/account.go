@@ -1,6 +1,10 @@
 package localapi
 
-import "time"
+import (
+	"context"
+	"net/http"
+	"time"
+)
 
 // Password is what a sidecar learns of one: the salt, and the Ed25519 key that the client derived with it. Both are
 // empty for an account with no password.
@@ -22,6 +26,17 @@ type Account struct {
 	CreatedBy   string `json:"created_by"`
 	// Trusted says that a privileged user made it. Only then do the rules that name it apply.
 	Trusted bool `json:"trusted"`
+}
+
+// AccountList answers GET /v1/accounts.
+type AccountList struct {
+	Accounts []Account `json:"accounts"`
+}
+
+// Accounts lists the local accounts: all for a privileged user, and else those that this user has made or is logged in to.
+func (c *Client) Accounts(ctx context.Context) ([]Account, error) {
+	list, err := askJSON[AccountList](ctx, c, http.MethodGet, "/v1/accounts", nil)
+	return list.Accounts, err
 }
 
 // Challenge answers POST /v1/accounts/challenge. It has no Salt if the account has no password.

@@ -50,7 +50,8 @@ type Request struct {
 	Where string
 }
 
-// Response is the answer to a call. The caller finds who gave it in the headers Qmesh-From and Qmesh-Device.
+// Response is the answer to a call. The caller finds who gave it in the headers Qmesh-From and Qmesh-Device,
+// and the call's ID in Qmesh-Request-Id.
 type Response struct {
 	Status int // 200 if a handler leaves it out
 	Header http.Header
@@ -100,7 +101,7 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 		}
 		body, err := readRest(nil, resp.Body)
 		if err != nil {
-			return nil, cmp.Or(ctx.Err(), err)
+			return nil, cmp.Or(ctx.Err(), ofCall(resp.Header, err))
 		}
 		return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
 	}
@@ -127,9 +128,17 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 		resp.Body, err = readRest(resp.Body, rest.Body)
 	}
 	if err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
+		return nil, cmp.Or(ctx.Err(), ofCall(resp.Header, err))
 	}
 	return resp, nil
+}
+
+// ofCall gives an error the request ID of the answer that it has cut short.
+func ofCall(header http.Header, err error) error {
+	if failure, ok := errors.AsType[*Error](err); ok {
+		failure.RequestID = header.Get(HeaderRequestID)
+	}
+	return err
 }
 
 // Transport returns a RoundTripper that makes each request a call to the target, whatever host its URL has. Bodies
@@ -239,6 +248,7 @@ func meshError(resp *http.Response) error {
 	defer resp.Body.Close()
 	failure := protocol.Errorf(protocol.Code(code), "%s", resp.Status)
 	_ = json.NewDecoder(resp.Body).Decode(failure) // the answer to a HEAD has no body
+	failure.RequestID = resp.Header.Get(HeaderRequestID)
 	return failure
 }
 

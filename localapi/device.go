@@ -7,6 +7,8 @@ type Device struct {
 	Name     string    `json:"name"`
 	Type     string    `json:"type"`
 	Handlers []Handler `json:"handlers"`
+	// Healthy is the verdict of its health checks, and nil if it has none. A PUT ignores it.
+	Healthy *bool `json:"healthy,omitempty"`
 }
 
 // Handler says where calls of one message type go. Without a URL they wait for an app to pull them.
@@ -15,6 +17,8 @@ type Handler struct {
 	URL     string `json:"url,omitempty"`
 	// Timeout is how long the sidecar acks for the handler.
 	Timeout protocol.Duration `json:"timeout,omitempty"`
+	// Health is a path to GET from the URL's host, or "tcp" to connect. While it fails, calls to a type pass the device over.
+	Health string `json:"health,omitempty"`
 }
 
 // DeviceList answers GET /v1/devices.

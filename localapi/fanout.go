@@ -17,6 +17,8 @@ type Result struct {
 	Status  int
 	Body    []byte
 	Error   *Error
+	// RequestID is what that device's handler gets in Qmesh-Request-Id. It starts with the ID of the whole fan-out.
+	RequestID string
 }
 
 type resultJSON struct {
@@ -26,11 +28,13 @@ type resultJSON struct {
 	Text    *string `json:"body,omitempty"`
 	Binary  []byte  `json:"body_base64,omitempty"`
 	Error   *Error  `json:"error,omitempty"`
+
+	RequestID string `json:"request_id,omitempty"`
 }
 
 // MarshalJSON writes a body that is not UTF-8 as "body_base64".
 func (r Result) MarshalJSON() ([]byte, error) {
-	line := resultJSON{Machine: r.Machine, Device: r.Device, Status: r.Status, Error: r.Error}
+	line := resultJSON{Machine: r.Machine, Device: r.Device, Status: r.Status, Error: r.Error, RequestID: r.RequestID}
 	if !utf8.Valid(r.Body) {
 		line.Binary = r.Body
 	} else if r.Error == nil {
@@ -43,7 +47,10 @@ func (r Result) MarshalJSON() ([]byte, error) {
 func (r *Result) UnmarshalJSON(text []byte) error {
 	var line resultJSON
 	err := json.Unmarshal(text, &line)
-	*r = (Result{Machine: line.Machine, Device: line.Device, Status: line.Status, Body: line.Binary, Error: line.Error})
+	*r = (Result{Machine: line.Machine, Device: line.Device, Status: line.Status, Body: line.Binary, Error: line.Error, RequestID: line.RequestID})
+	if r.Error != nil {
+		r.Error.RequestID = r.RequestID
+	}
 	if line.Text != nil {
 		r.Body = []byte(*line.Text)
 	}

@@ -93,6 +93,9 @@ func (c *Client) offer(ctx context.Context, device Device, handle func(context.C
 		if h.URL != "" {
 			return protocol.Errorf(protocol.InvalidRequest, "the handler for %q has a URL, and so needs no app to serve it", h.Message)
 		}
+		if h.Health != "" {
+			return protocol.Errorf(protocol.InvalidRequest, "the handler for %q has no URL, and so can have no health check", h.Message)
+		}
 		serve.Handlers = append(serve.Handlers, frames.Handler{Message: h.Message, Timeout: h.Timeout})
 	}
 	if err := frames.Check(&serve); err != nil {

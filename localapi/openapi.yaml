@@ -29,7 +29,7 @@ paths:
         content: {"*/*": {schema: {type: string, format: binary}}}
       responses:
         default:
-          description: The handler's answer, with Qmesh-From and Qmesh-Device; or, with Qmesh-Error, an Error.
+          description: The handler's answer, with Qmesh-From and Qmesh-Device; or, with Qmesh-Error, an Error. Both have Qmesh-Request-Id.
           content: {"*/*": {}}
     get: *call
     put: *call
@@ -288,7 +288,26 @@ paths:
           description: It is assigned to this machine, and its key is not yet wrapped for it. The version is 0.
           content: {application/json: {schema: {$ref: "#/components/schemas/Secret"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/ping/{machine}:
+    parameters:
+      - {name: machine, in: path, required: true, schema: {type: string}, description: A machine's name.}
+    get:
+      summary: Time a round trip to another machine's sidecar, and tell how it travelled.
+      parameters:
+        - {$ref: "#/components/parameters/timeout"}
+      responses:
+        "200":
+          description: It has answered.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Ping"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/accounts:
+    get:
+      summary: List the local accounts. An unprivileged app sees those that its user has made, and that of its login.
+      responses:
+        "200":
+          description: The accounts.
+          content: {application/json: {schema: {$ref: "#/components/schemas/AccountList"}}}
+        default: {$ref: "#/components/responses/Error"}
     post:
       summary: Create a local account.
       requestBody:
@@ -947,6 +966,7 @@ components:
       description: An error of the mesh itself.
       headers:
         Qmesh-Error: {required: true, schema: {$ref: "#/components/schemas/Code"}}
+        Qmesh-Request-Id: {schema: {type: string}, description: Names a call that has failed.}
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   parameters:
     where: {name: where, in: query, description: "A selector, such as site=paris. The answer gives it back.", schema: {type: string}}
@@ -1015,6 +1035,28 @@ components:
         body: {type: string}
         body_base64: {type: string, format: byte, description: In place of a body that is not UTF-8.}
         error: {$ref: "#/components/schemas/Error"}
+        request_id: {type: string, description: "What this device's handler gets: the fan-out's own Qmesh-Request-Id, a dash and a number."}
+    Ping:
+      type: object
+      required: [machine, round_trip_ms, via, legs]
+      properties:
+        machine: {type: string}
+        round_trip_ms: {type: number}
+        via: {type: string, example: broker, description: The kind of path. Later releases may add kinds.}
+        legs: {type: array, items: {$ref: "#/components/schemas/Leg"}}
+    Leg:
+      type: object
+      description: One link of a path. Each end is a machine's name or a broker's address.
+      required: [from, to, transport]
+      properties:
+        from: {type: string}
+        to: {type: string}
+        transport: {type: string, example: quic}
+    AccountList:
+      type: object
+      required: [accounts]
+      properties:
+        accounts: {type: array, items: {$ref: "#/components/schemas/Account"}}
     DeviceList:
       type: object
       required: [devices]
@@ -1027,6 +1069,7 @@ components:
         name: {type: string}
         type: {type: string}
         handlers: {type: array, items: {$ref: "#/components/schemas/Handler"}}
+        healthy: {type: boolean, description: "The verdict of its health checks, if it has one. A PUT ignores it."}
     MeshDeviceList:
       type: object
       required: [devices]
@@ -1267,6 +1310,7 @@ components:
         message: {type: string}
         url: {type: string}
         timeout: {type: string, example: 10m}
+        health: {type: string, example: /healthz, description: "A path to GET from the url's host, or tcp to connect."}
     MeshDevice:
       type: object
       required: [name, type, messages]
@@ -1275,6 +1319,7 @@ components:
         name: {type: string}
         type: {type: string}
         messages: {type: array, items: {type: string}}
+        healthy: {type: boolean, description: "The verdict of its health checks, if it has one."}
     Check:
       type: object
       required: [name, verdict, detail]

@@ -160,7 +160,7 @@ func (s *session) await(ctx context.Context, answers <-chan *frames.Frame) (answ
 		answer = <-answers
 	}
 	if answer.Error != nil {
-		return answer, answer.Error
+		return answer, ofCall(decodeHeader(answer.Header), answer.Error)
 	}
 	return answer, nil
 }

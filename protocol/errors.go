@@ -87,6 +87,8 @@ type Error struct {
 	Code    Code   `json:"code"`
 	Message string `json:"message"`
 	Hint    string `json:"hint"`
+	// RequestID names the call that failed, for an app that has made one. It travels in the header Qmesh-Request-Id.
+	RequestID string `json:"-"`
 }
 
 // Errorf returns an Error with the code's usual hint.

@@ -15,6 +15,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/pki"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
+	"github.com/qmesh/qmesh/sidecar/internal/health"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
@@ -36,6 +37,9 @@ type Config struct {
 	Keepalive     protocol.Duration `config:"keepalive"`
 	ShutdownGrace protocol.Duration `config:"shutdown_grace"`
 
+	HealthInterval protocol.Duration `config:"health_interval"`
+	SlowCall       protocol.Duration `config:"slow_call"` // 0 for never
+
 	DefaultRole   string        `config:"default_role"`
 	AllowUnsealed bool          `config:"allow_unsealed"`
 	BacklogQuota  protocol.Size `config:"backlog_quota"`
@@ -56,6 +60,7 @@ type Handler struct {
 	Message string            `config:"message"`
 	URL     string            `config:"url"`
 	Timeout protocol.Duration `config:"timeout"`
+	Health  string            `config:"health"` // a path to GET, or "tcp"
 }
 
 const maxBrokers = 16
@@ -63,12 +68,14 @@ const maxBrokers = 16
 // DefaultConfig returns the settings of a sidecar with no config, which waits for "qmesh up".
 func DefaultConfig() Config {
 	return Config{
-		StateDir:      "/var/lib/qmesh",
-		Socket:        localapi.DefaultSocket,
-		Transport:     "auto",
-		Keepalive:     protocol.Duration(10 * time.Second),
-		ShutdownGrace: protocol.Duration(25 * time.Second),
-		BacklogQuota:  256 << 20,
+		StateDir:       "/var/lib/qmesh",
+		Socket:         localapi.DefaultSocket,
+		Transport:      "auto",
+		Keepalive:      protocol.Duration(10 * time.Second),
+		ShutdownGrace:  protocol.Duration(25 * time.Second),
+		HealthInterval: protocol.Duration(10 * time.Second),
+		SlowCall:       protocol.Duration(5 * time.Second),
+		BacklogQuota:   256 << 20,
 	}
 }
 
@@ -123,6 +130,7 @@ func (c Config) parse() (parsed settings, err error) {
 		check("transport", fmt.Errorf("%.40q is none of auto, quic and tcp", c.Transport))
 	}
 	check("keepalive", c.Keepalive.AtLeast(protocol.MinKeepalive))
+	check("health_interval", c.HealthInterval.AtLeast(health.MinInterval))
 	if c.DefaultRole != "" {
 		check("default_role", protocol.CheckName("role", c.DefaultRole))
 	}

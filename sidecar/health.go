@@ -62,6 +62,7 @@ func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {
 	s.metrics.InFlight(s.made.Open, s.callee.Places.Open)
+	s.metrics.Devices(s.devices.Advertised)
 	if err := host.ServeHTTP(ctx, s.scrapes, s.metrics.Handler(s.uplink, s.logTotals, s.state.Fault)); err != nil {
 		s.options.Logger.Error("cannot serve metrics", "error", err)
 	}

@@ -10,6 +10,7 @@ import (
 	"net"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
@@ -83,6 +84,9 @@ func (s *Sidecar) open(ctx context.Context) error {
 	}
 	s.rules.Set(parsed.rules)
 	s.devices = devices.New(s.state, &s.own, &s.rules)
+	if err := s.devices.LoadHealth(); err != nil {
+		return err
+	}
 	if err := s.devices.Configure(parsed.devices); err != nil {
 		return err
 	}
@@ -99,6 +103,7 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	logger := s.options.Logger
 	s.metrics = metrics.New(s.options.Version)
 	s.callee = calls.NewCallee(s.devices, logger, s.metrics.Handled, s.config.AllowUnsealed)
+	s.callee.SlowCall = time.Duration(s.config.SlowCall)
 	link.State, link.Logger, link.Version, link.DialTCP = s.state, logger, s.options.Version, s.options.DialTCP
 	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, s.callee.Serve, s.metrics
 	link.News = func(payload []byte) { s.vault.Notice(payload) }
@@ -117,11 +122,12 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	s.made = places.New(protocol.MaxCallsOut, "that this machine makes")
 	caller := &calls.Caller{
 		Uplink: s.uplink, Places: s.made, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
-		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed,
+		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed, SlowCall: s.callee.SlowCall,
 	}
 	s.api = server.New(server.Backend{
 		Identity: identity{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
 		Caller: caller, Mesh: caller, Select: caller.Select, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
+		Ping: caller.Ping, ListAccounts: book.List, NewRequestID: calls.NewRequestID,
 	}, logger)
 	s.forwards.api, s.forwards.own = s.api, &s.own
 	return nil

@@ -37,6 +37,10 @@ func (s *Server) changePassword(app App, change localapi.PasswordChange) (locala
 	return s.backend.Accounts.ChangePassword(app, change)
 }
 
+func (s *Server) listAccounts(x *exchange) error {
+	return x.respond(jsonResponse(http.StatusOK, localapi.AccountList{Accounts: s.backend.ListAccounts(x.app)}))
+}
+
 func (s *Server) accountStatus(x *exchange) error {
 	return x.respond(jsonResponse(http.StatusOK, x.app.Login.Account))
 }

@@ -75,6 +75,8 @@ type Call struct {
 	Message string
 	Role    string
 	Where   protocol.Selector
+	// RequestID names the call to its handler, in the logs and in the answer.
+	RequestID string
 	// Offline, if set for a fan-out, is given the machine of each device that cannot be tried, unless the broker cannot tell.
 	Offline func(machines []string)
 	*http1.Request
@@ -127,4 +129,9 @@ type Backend struct {
 	// Events yields until ctx ends.
 	Events   func(ctx context.Context, app App) (iter.Seq[Event], error)
 	Diagnose func(ctx context.Context, app App) []localapi.Check
+	Ping     func(ctx context.Context, app App, machine string) (localapi.Ping, error)
+	// ListAccounts returns those that the app may see.
+	ListAccounts func(app App) []localapi.Account
+	// NewRequestID is nil if the Caller only relays to a sidecar, which then names each call.
+	NewRequestID func() string
 }

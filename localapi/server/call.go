@@ -46,6 +46,7 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 		return err
 	}
 	defer cancel()
+	call.RequestID = x.requestID
 	resp, err := s.backend.Caller.Call(ctx, call)
 	if err != nil {
 		return err
@@ -59,6 +60,21 @@ func (s *Server) carry(x *exchange, req *http1.Request, target protocol.Target, 
 		x.answered, err = x.http.WriteResponse(x.request, resp)
 		return err
 	})
+}
+
+func (s *Server) newRequestID() string {
+	if s.backend.NewRequestID == nil {
+		return ""
+	}
+	return s.backend.NewRequestID()
+}
+
+// withRequestID adds nothing for a request that is no call.
+func withRequestID(header http1.Header, id string) http1.Header {
+	if id == "" {
+		return header
+	}
+	return header.Add(localapi.HeaderRequestID, id)
 }
 
 // newCall reads the headers that are meant for the sidecar, and leaves req with those for the handler.

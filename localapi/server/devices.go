@@ -29,7 +29,7 @@ func (s *Server) putDevice(x *exchange) error {
 	if device.Name != "" && device.Name != x.params[0] {
 		return protocol.Errorf(protocol.InvalidRequest, `"name" is %.64q, and the path names %.64q`, device.Name, x.params[0])
 	}
-	device.Name = x.params[0]
+	device.Name, device.Healthy = x.params[0], nil
 	routed, err := s.backend.Devices.Put(x.watch(), x.app, device)
 	switch {
 	case err != nil:

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"net/url"
@@ -18,9 +19,10 @@ type exchange struct {
 	request *http1.Request
 	app     App // the connection's, with this request's login
 
-	params   [2]string // the segments that the route leaves open, unescaped
-	rest     string    // what follows the route in the request's target, as sent
-	answered bool
+	params    [2]string // the segments that the route leaves open, unescaped
+	rest      string    // what follows the route in the request's target, as sent
+	answered  bool
+	requestID string // of a call
 
 	release func() // of what watch has set up, if anything
 }
@@ -57,6 +59,7 @@ func (x *exchange) fail(err error) {
 	e := protocol.AsError(err)
 	resp := jsonResponse(e.Code.Status(), e)
 	resp.Header = resp.Header.Add(localapi.HeaderError, string(e.Code))
+	resp.Header = withRequestID(resp.Header, cmp.Or(e.RequestID, x.requestID))
 	if e.Code == protocol.Busy {
 		resp.Header = resp.Header.Add("Retry-After", "1")
 	}

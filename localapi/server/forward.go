@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -79,11 +80,13 @@ func (s *Server) ServeForward(listener net.Listener, forward func() Forward) {
 // forwardTCP has no way to report an error but a reset, and so logs it.
 func (s *Server) forwardTCP(c *conn, f Forward) {
 	req := &http1.Request{Method: http.MethodConnect, Content: http1.Content{Stream: c.http.Raw()}}
-	resp, err := s.backend.Caller.Call(s.ctx, Call{App: c.app, To: f.To, Message: f.Message, Role: f.Role, Where: f.Where, Request: req})
+	call := Call{App: c.app, To: f.To, Message: f.Message, Role: f.Role, Where: f.Where, RequestID: s.newRequestID(), Request: req}
+	resp, err := s.backend.Caller.Call(s.ctx, call)
 	if err != nil {
 		s.complaints.Do(func() {
 			failure := protocol.AsError(err)
-			s.logger.Warn("a forwarded connection failed", "listen", c.app.Forward, "code", failure.Code, "error", failure.Message, "hint", failure.Hint)
+			s.logger.Warn("a forwarded connection failed", "listen", c.app.Forward, "code", failure.Code, "error", failure.Message, "hint", failure.Hint,
+				"request_id", cmp.Or(failure.RequestID, call.RequestID))
 		})
 		host.Reset(c.socket)
 		return
@@ -95,6 +98,7 @@ func (s *Server) forwardTCP(c *conn, f Forward) {
 }
 
 func (s *Server) forwardHTTP(x *exchange, f Forward) error {
+	x.requestID = s.newRequestID()
 	if f.Removed {
 		x.http.CloseAfter()
 		return protocol.Errorf(protocol.NotAllowed, "this forward has been removed").WithHint("see the forwards in the sidecar's config")

@@ -120,10 +120,20 @@ func (f *frameSession) begin(frame *frames.Frame, run func(context.Context, *fra
 func (f *frameSession) fail(id uint64, cause error) {
 	failure := *protocol.AsError(cause)
 	failure.Message = protocol.Clip(failure.Message, protocol.MaxInline)
-	_ = f.conn.Send(&frames.Frame{ID: id, Kind: frames.Answer, Error: &failure}) // the app has gone
+	_ = f.conn.Send(&frames.Frame{ID: id, Kind: frames.Answer, Error: &failure, Header: withRequestID(nil, failure.RequestID)}) // the app has gone
 }
 
 func (f *frameSession) call(ctx context.Context, frame *frames.Frame) error {
+	requestID := f.server.newRequestID()
+	if err := f.carry(ctx, frame, requestID); err != nil {
+		failure := *protocol.AsError(err) // a copy, since calls share some errors
+		failure.RequestID = requestID
+		return &failure
+	}
+	return nil
+}
+
+func (f *frameSession) carry(ctx context.Context, frame *frames.Frame, requestID string) error {
 	f.calls.Add(1)
 	defer f.calls.Add(-1)
 	target, err := protocol.ParseTarget(frame.Target)
@@ -142,6 +152,7 @@ func (f *frameSession) call(ctx context.Context, frame *frames.Frame) error {
 		return err
 	}
 	defer cancel()
+	call.RequestID = requestID
 	resp, err := f.server.backend.Caller.Call(ctx, call)
 	if err != nil {
 		return err

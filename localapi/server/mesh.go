@@ -34,6 +34,7 @@ func (s *Server) callAll(x *exchange) error {
 	}
 	defer cancel()
 	tally := localapi.Summary{Tally: localapi.Tally{Done: true}, Where: call.Where}
+	call.RequestID = x.requestID
 	call.Offline = func(machines []string) {
 		tally.Offline, tally.OfflineMachines = len(machines), slices.Compact(machines)
 	}
@@ -98,6 +99,7 @@ func (s *Server) openAPI(x *exchange) error {
 func (x *exchange) stream(contentType string, pieces iter.Seq[[]byte]) error {
 	next, stop := iter.Pull(pieces)
 	header := http1.Header(nil).Add("Content-Type", contentType).Add("Cache-Control", "no-store")
+	header = withRequestID(header, x.requestID)
 	return x.respond(&http1.Response{Status: http.StatusOK, Header: header, Content: http1.Content{Stream: pulledPieces{next, stop}}})
 }
 

@@ -12,8 +12,9 @@ import (
 type access int
 
 const (
-	anyone access = iota // a login is not looked at
-	anyApp               // a login, if one is shown, must be valid
+	anyone  access = iota // a login is not looked at
+	anyApp                // a login, if one is shown, must be valid
+	calling               // anyApp, for a call: an error has a request ID too
 	loggedIn
 	privileged
 )
@@ -27,15 +28,16 @@ type route struct {
 
 func (s *Server) routeTable() []route {
 	return []route{
-		{"ANY /v1/to/{target}/{message}/...", anyApp, s.call},
+		{"ANY /v1/to/{target}/{message}/...", calling, s.call},
 		{"GET /v1/devices/{name}/next", anyApp, s.next},
 		{"POST /v1/requests/{id}/reply", anyApp, s.reply},
 		{"POST /v1/requests/{id}/ack", anyApp, s.ack},
-		{"ANY /v1/all/{target}/{message}/...", anyApp, s.callAll},
-		{"POST /v1/tcp/{target}/{message}", anyApp, s.tcp},
+		{"ANY /v1/all/{target}/{message}/...", calling, s.callAll},
+		{"POST /v1/tcp/{target}/{message}", calling, s.tcp},
 		{"GET /v1/frames", anyApp, s.frames},
 		{"GET /v1/frames/bodies/{name}", anyApp, s.fetchBody},
 		{"GET /v1/mesh/devices", anyApp, s.discover},
+		{"GET /v1/ping/{machine}", anyApp, s.ping},
 		{"GET /v1/events", anyApp, s.events},
 		{"POST /v1/logs/{log}/changes", anyApp, s.appendChange},
 		{"GET /v1/logs/{log}/changes", anyApp, s.readChanges},
@@ -44,6 +46,7 @@ func (s *Server) routeTable() []route {
 		{"DELETE /v1/logs/{log}", privileged, s.forgetLog},
 		{"PUT /v1/secrets/{name}", anyApp, s.putSecret},
 		{"GET /v1/secrets/{name}", anyApp, s.getSecret},
+		{"GET /v1/accounts", anyApp, s.listAccounts},
 		{"POST /v1/accounts", anyone, withJSON(s.createAccount)},
 		{"POST /v1/accounts/challenge", anyone, withJSON(s.challenge)},
 		{"POST /v1/accounts/login", anyone, withJSON(s.login)},
@@ -78,6 +81,9 @@ func (s *Server) route(x *exchange) error {
 		case wanted != "ANY" && wanted != method && (wanted != "GET" || method != "HEAD" || strings.Contains(pattern, "{")):
 			other = wanted
 		default:
+			if r.access == calling {
+				x.requestID = s.newRequestID()
+			}
 			if err := s.admit(x, r.access); err != nil {
 				return err
 			}
@@ -102,7 +108,7 @@ func (s *Server) admit(x *exchange, needs access) (err error) {
 		return protocol.Errorf(protocol.NotAllowed, "only root and the sidecar's own user may do this").WithHint("run the command with sudo")
 	case needs == loggedIn && token == "":
 		return protocol.Errorf(protocol.Unauthenticated, "there is no login").WithHint("run: qmesh account login NAME")
-	case token != "" && (needs == anyApp || needs == loggedIn):
+	case token != "" && needs != anyone && needs != privileged:
 		x.app.Login, err = s.backend.Accounts.Authenticate(token)
 	}
 	return err

@@ -155,7 +155,7 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 	maps.Copy(described.Labels, m.Labels)
 	for _, device := range m.Devices {
 		described.Devices = append(described.Devices, localapi.MeshDevice{
-			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...),
+			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...), Healthy: device.Health.Passes(),
 		})
 	}
 	described.LastSeen = m.UpdatedAt.UTC().Truncate(time.Second)

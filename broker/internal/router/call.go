@@ -208,6 +208,8 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 	}
 	if c.callee.trunk != nil && m.From.Machine == protocol.System {
 		answer.From = m.From
+	} else if c.message == protocol.MsgPing {
+		answer.Payload = c.trail(m.Payload)
 	}
 	if err := r.checkSize(c.caller, answer); err != nil {
 		r.end(c, err)

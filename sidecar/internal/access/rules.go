@@ -66,6 +66,16 @@ func (r *Rules) MayCall(app server.App, message string) error {
 	return r.decide(OwnerOf(app), "call", message, func(rule Rule) []string { return rule.Call })
 }
 
+// MayPing returns NotAllowed unless the app may call something.
+func (r *Rules) MayPing(app server.App) error {
+	return r.decide(OwnerOf(app), "call anything, or send", protocol.MsgPing, func(rule Rule) []string {
+		if len(rule.Call) == 0 {
+			return nil
+		}
+		return []string{protocol.MsgPing}
+	})
+}
+
 // MayHandle returns NotAllowed unless a device's owner may handle the message.
 func (r *Rules) MayHandle(owner *Owner, message string) error {
 	return r.decide(owner, "handle", message, func(rule Rule) []string { return rule.Handle })

@@ -28,9 +28,17 @@ func NewEndpoint(address Address, owner *uint32, own *OwnSockets) *Endpoint {
 // Close drops the idle connections. Calls in flight go on.
 func (e *Endpoint) Close() { e.pool.close() }
 
+// Progress is told how a delivery goes.
+type Progress interface {
+	// Reached says that the app is about to get the request. It is called by the goroutine that delivers.
+	Reached()
+	// Ack says that the app is still at work.
+	Ack()
+}
+
 // Deliver sends a request once, and blocks for the head of the answer, which must be closed. HandlerUnreachable means
-// that no byte was written. It calls ack for each "102 Processing".
-func (e *Endpoint) Deliver(ctx context.Context, req *http1.Request, ack func()) (*http1.Response, error) {
+// that no byte was written. It acks for each "102 Processing".
+func (e *Endpoint) Deliver(ctx context.Context, req *http1.Request, progress Progress) (*http1.Response, error) {
 	raw := req.Method == http.MethodConnect
 	if raw != (e.address.Scheme == "tcp") {
 		return nil, WrongMode(raw)
@@ -50,12 +58,13 @@ func (e *Endpoint) Deliver(ctx context.Context, req *http1.Request, ack func()) 
 			_ = c.raw.Close()
 			return nil, unreachable(ctx.Err())
 		}
+		progress.Reached()
 		trip := &http1.Trip{
 			Conn: c.http, Request: &sent, Host: e.address.Host, Raw: raw,
 			Cut: func() { host.Reset(c.raw) }, Done: func() { e.pool.put(c) },
 			Interim: func(status int) {
 				if status == http.StatusProcessing {
-					ack()
+					progress.Ack()
 				}
 			},
 		}

@@ -15,6 +15,12 @@ import (
 	"github.com/qmesh/qmesh/protocol/http1"
 )
 
+// unwatched is a Progress that nobody follows.
+type unwatched struct{}
+
+func (unwatched) Reached() {}
+func (unwatched) Ack()     {}
+
 func TestParseAddress(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]Address{
@@ -76,7 +82,7 @@ func TestEveryDialIsVetted(t *testing.T) {
 		var own OwnSockets
 		own.Add(c.own)
 		endpoint := NewEndpoint(address, c.owner, &own)
-		_, err = endpoint.Deliver(t.Context(), &http1.Request{Method: "GET"}, func() {})
+		_, err = endpoint.Deliver(t.Context(), &http1.Request{Method: "GET"}, unwatched{})
 		endpoint.Close()
 		delivered := requests.Swap(0) == 1
 		refused := errors.Is(err, protocol.HandlerUnreachable) && strings.Contains(err.Error(), c.refusal)

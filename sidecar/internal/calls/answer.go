@@ -20,6 +20,7 @@ func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error 
 		return errInterrupted
 	}
 	head := &envelope.Head{Status: resp.Status, Reason: []byte(resp.Reason), Header: resp.Header.EndToEnd(), Upgrade: []byte(resp.Upgrade)}
+	head.Took = in.timeToTell()
 	content, m := resp.Content, &protocol.Message{Enveloped: true}
 	mayIdle, endless := lasts(req, resp)
 	if mayIdle {
@@ -67,7 +68,8 @@ func (in *inbound) fail(err error) {
 		m.Error, m.Hint = "the answer broke off", ""
 		if !in.answered {
 			m.Error, m.Enveloped = "the cause is sealed", true
-			m.Payload = envelope.Pack(&envelope.Head{Failure: e}, http1.Content{}, in.Session.FramePayload(), &in.sealed.Answer).Payload
+			head := &envelope.Head{Failure: e, Took: in.timeToTell()}
+			m.Payload = envelope.Pack(head, http1.Content{}, in.Session.FramePayload(), &in.sealed.Answer).Payload
 		}
 	}
 	in.Respond(m)

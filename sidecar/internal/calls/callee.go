@@ -26,6 +26,8 @@ import (
 type Callee struct {
 	// Places holds the calls that are being handled.
 	Places *places.Book
+	// SlowCall is how long an answer may take to begin before the call is logged. 0 is for ever.
+	SlowCall time.Duration
 
 	devices       *devices.Table
 	logger        *slog.Logger
@@ -49,17 +51,22 @@ type inbound struct {
 	*uplink.Incoming
 	sealed   *seal.Call // nil for a qconn client's
 	place    places.Place
-	began    time.Time
-	answered bool // the handler has given the head of its answer
+	watch    stopwatch
+	upload   *timedStream // nil if the whole body came with the request
+	answered bool         // the handler has given the head of its answer
 }
 
 // Serve delivers one call and sends the answer.
 func (c *Callee) Serve(incoming *uplink.Incoming) {
+	if incoming.Type == protocol.MsgPing {
+		incoming.Respond(new(protocol.Message))
+		return
+	}
 	if incoming.Handshake {
 		c.shakeHands(incoming)
 		return
 	}
-	in := &inbound{Incoming: incoming, began: time.Now()}
+	in := &inbound{Incoming: incoming, watch: startStopwatch(opening)}
 	err := c.serve(in)
 	switch {
 	case err == nil:
@@ -80,7 +87,11 @@ func (c *Callee) Serve(incoming *uplink.Incoming) {
 }
 
 func (c *Callee) count(in *inbound, err error) {
-	c.metrics.Count(time.Since(in.began), err)
+	took := in.watch.stop()
+	c.metrics.Count(took, err)
+	if c.SlowCall > 0 && took > c.SlowCall {
+		c.logSlow(in, err)
+	}
 	if c.logger.Enabled(in.Context(), slog.LevelDebug) {
 		c.logger.Debug("handled a call", "request_id", in.RequestID, "from", in.From.Machine, "device", in.Target.Device,
 			"message", in.Type, "outcome", meter.Outcome(err))
@@ -104,9 +115,11 @@ func (c *Callee) serve(in *inbound) error {
 	acks := newAcks(in.Incoming, handler.Timeout)
 	defer acks.stop()
 	if req.Stream != nil {
-		req.Stream = &ackingStream{Stream: req.Stream, acks: acks, first: in.Accept}
+		in.upload = &timedStream{Stream: req.Stream}
+		req.Stream = &ackingStream{Stream: in.upload, acks: acks, first: in.Accept}
 	}
-	resp, err := handler.Deliver(in.Context(), in.RequestID, req, in.Ack)
+	in.watch.enter(reachingApp)
+	resp, err := handler.Deliver(in.Context(), in.RequestID, req, in)
 	if errors.Is(err, protocol.HandlerUnreachable) {
 		e := protocol.AsError(err)
 		return undelivered{protocol.Errorf(e.Code, "%v: %s", in.Target, e.Message).WithHint("%s", e.Hint)}

@@ -32,6 +32,8 @@ type Caller struct {
 	Metrics       *metrics.Calls
 	DefaultRole   string
 	AllowUnsealed bool
+	// SlowCall is how long an answer may take to begin before the call is logged. 0 is for ever.
+	SlowCall time.Duration
 
 	keys seal.Initiator
 }
@@ -45,13 +47,19 @@ func (u undelivered) Unwrap() error { return u.error }
 type outbound struct {
 	*Caller
 	server.Call
-	app       string // as the rules name it
-	place     places.Place
-	requestID string
-	known     *uplink.Routes
-	tried     []protocol.Route // devices that were reached, and did not take it
-	refusal   error
+	app     string // as the rules name it
+	place   places.Place
+	known   *uplink.Routes
+	tried   []protocol.Route // devices that were reached, and did not take it
+	refusal error
+
+	watch  stopwatch
+	last   protocol.Route // the device that was tried last
+	farEnd time.Duration  // how long its sidecar says that the call was there, if it does
 }
+
+// NewRequestID returns a name for a call.
+func NewRequestID() string { return pki.NewID(protocol.RequestIDSize) }
 
 // Call implements server.Caller.
 func (c *Caller) Call(ctx context.Context, call server.Call) (*http1.Response, error) {
@@ -75,12 +83,15 @@ func (c *Caller) admit(call *server.Call) error {
 
 // send makes a call that was admitted. The known routes, if any, are tried before the broker is asked.
 func (c *Caller) send(ctx context.Context, call server.Call, known *uplink.Routes) (*http1.Response, error) {
-	out := &outbound{Caller: c, Call: call, app: c.Rules.Name(call.App), requestID: pki.NewID(protocol.RequestIDSize), known: known}
-	began := time.Now()
+	out := &outbound{Caller: c, Call: call, app: c.Rules.Name(call.App), known: known, watch: startStopwatch(awaitingLink)}
 	resp, err := out.run(ctx)
-	c.Metrics.Count(time.Since(began), outcome(err))
+	took := out.watch.stop()
+	c.Metrics.Count(took, outcome(err))
+	if c.SlowCall > 0 && took > c.SlowCall {
+		out.logSlow(ctx, err)
+	}
 	if c.Logger.Enabled(ctx, slog.LevelDebug) {
-		c.Logger.Debug("made a call", "request_id", out.requestID, "to", call.To.String(), "message", call.Message, "outcome", meter.Outcome(outcome(err)))
+		c.Logger.Debug("made a call", "request_id", call.RequestID, "to", call.To.String(), "message", call.Message, "outcome", meter.Outcome(outcome(err)))
 	}
 	return resp, err
 }
@@ -90,7 +101,14 @@ func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
 	if err := o.Places.Take(&o.place, places.Holder{User: o.app, Target: o.To, Message: o.Message}); err != nil {
 		return nil, err
 	}
-	resp, err := uplink.WithSession(ctx, o.Uplink, func(s *uplink.Session) (*http1.Response, error) { return o.through(ctx, s) })
+	resp, err := uplink.WithSession(ctx, o.Uplink, func(s *uplink.Session) (*http1.Response, error) {
+		o.watch.enter(findingRoutes)
+		resp, err := o.through(ctx, s)
+		if errors.Is(err, uplink.ErrSessionOver) {
+			o.watch.enter(awaitingLink)
+		}
+		return resp, err
+	})
 	if err != nil || resp.Stream == nil {
 		o.place.Release()
 	}
@@ -139,7 +157,7 @@ func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplin
 		refusal, ok := errors.AsType[undelivered](err)
 		switch {
 		case err == nil:
-			resp.Header = resp.Header.Add(localapi.HeaderFrom, route.Machine).Add(localapi.HeaderDevice, route.Device)
+			resp.Header = resp.Header.Add(localapi.HeaderFrom, route.Machine).Add(localapi.HeaderDevice, route.Device).Add(localapi.HeaderRequestID, o.RequestID)
 			if o.Where != "" {
 				resp.Header = resp.Header.Add(localapi.HeaderWhere, string(o.Where))
 			}
@@ -151,7 +169,8 @@ func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplin
 		case errors.Is(err, protocol.HandlerUnreachable), errors.Is(err, protocol.Busy):
 			o.tried = append(o.tried, route)
 		}
-		o.refusal = refusal.error
+		o.refusal, o.farEnd = refusal.error, 0
+		o.watch.refused()
 	}
 	return nil, errNobodyTookIt
 }
@@ -167,9 +186,10 @@ func (o *outbound) attempt(ctx context.Context, s *uplink.Session, route protoco
 	}
 	m := &protocol.Message{
 		Target: protocol.Target{Machine: route.Machine, Device: route.Device}, Peer: route.MachineID,
-		Type: o.Message, Role: role, RequestID: o.requestID,
+		Type: o.Message, Role: role, RequestID: o.RequestID,
 	}
-	if route.Qconn {
+	if o.last = route; route.Qconn {
+		o.watch.enter(awaitingAnswer)
 		return o.sendBare(ctx, s, m)
 	}
 	return o.sendSealed(ctx, s, m)

@@ -3,6 +3,7 @@ package calls
 import (
 	"context"
 	"iter"
+	"strconv"
 	"sync"
 	"sync/atomic"
 
@@ -45,8 +46,10 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 		for range min(len(routes), fanOutWidth) {
 			workers.Go(func() {
 				for i := next.Add(1); i <= int64(len(routes)); i = next.Add(1) {
+					own := call // two devices on one machine tell their requests apart by the ID
+					own.RequestID += "-" + strconv.FormatInt(i, 10)
 					select {
-					case results <- c.callOne(calling, call, all.Role, routes[i-1]):
+					case results <- c.callOne(calling, own, all.Role, routes[i-1]):
 					case <-left:
 						return
 					}
@@ -62,7 +65,7 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 }
 
 func (c *Caller) callOne(ctx context.Context, call server.Call, role string, route protocol.Route) localapi.Result {
-	result := localapi.Result{Machine: route.Machine, Device: route.Device}
+	result := localapi.Result{Machine: route.Machine, Device: route.Device, RequestID: call.RequestID}
 	call.To, call.Request = protocol.Target{Machine: route.Machine, Device: route.Device}, new(*call.Request)
 	resp, err := c.send(ctx, call, &uplink.Routes{Routes: protocol.Routes{Role: role, Routes: []protocol.Route{route}}})
 	if err == nil {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -26,6 +27,7 @@ type flight struct {
 	pumps   sync.WaitGroup
 	sent    chan error // yields when the request's stream has ended
 	allSent atomic.Bool
+	farEnd  time.Duration // as the answer's head gives it
 
 	http1.Stream
 	allRead atomic.Bool
@@ -38,9 +40,11 @@ func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protoco
 	const attempts = 3
 	for range attempts {
 		var sealed *seal.Call
+		o.watch.enter(sealing)
 		if sealed, err = o.beginSealed(ctx, s, m); err != nil {
 			return nil, err
 		}
+		o.watch.enter(awaitingAnswer)
 		if resp, err = o.fly(ctx, s, m, sealed); !errors.Is(err, errResealed) {
 			break
 		}
@@ -64,6 +68,7 @@ func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Messa
 		f.pump(packed)
 	}
 	resp, err := f.await(ctx)
+	o.farEnd = f.farEnd
 	if err != nil || resp.Stream == nil {
 		f.Close()
 		return resp, err
@@ -117,6 +122,7 @@ func (f *flight) await(ctx context.Context) (*http1.Response, error) {
 	if err != nil {
 		return nil, cmp.Or[error](f.out.Err(), protocol.Errorf(protocol.HandlerFailed, "the answer is malformed or broke off"))
 	}
+	f.farEnd = head.Took
 	resp := &http1.Response{Status: head.Status, Reason: string(head.Reason), Header: head.Header, Upgrade: string(head.Upgrade), Content: content}
 	if err := resp.Check(f.request); err != nil {
 		return nil, protocol.Errorf(protocol.HandlerFailed, "the answer is malformed: %v", err)
@@ -138,7 +144,7 @@ func (f *flight) failure(m *protocol.Message) error {
 		if err != nil || head.Failure == nil || head.Failure.Code != m.Code {
 			return errForgedAnswer
 		}
-		m.Error, m.Hint = head.Failure.Message, head.Failure.Hint
+		m.Error, m.Hint, f.farEnd = head.Failure.Message, head.Failure.Hint, head.Took
 	}
 	return failure(m, f.out.Accepted())
 }

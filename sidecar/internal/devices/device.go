@@ -28,6 +28,7 @@ type handlerRecord struct {
 	Message string            `cbor:"1,keyasint"`
 	URL     string            `cbor:"2,keyasint,omitempty"`
 	Timeout protocol.Duration `cbor:"3,keyasint,omitempty"`
+	Health  string            `cbor:"4,keyasint,omitempty"`
 }
 
 func recordOf(d localapi.Device, owner *access.Owner) record {
@@ -57,6 +58,7 @@ type device struct {
 	origin   origin
 	handlers map[string]*Handler
 	queue    *pullQueue
+	checks   []healthCheck
 }
 
 // Handler takes the calls of one message type for one device.
@@ -70,11 +72,11 @@ type Handler struct {
 
 // Deliver hands a request over once, and blocks for the head of the answer, which must be closed. HandlerUnreachable
 // means that no app has seen the request.
-func (h *Handler) Deliver(ctx context.Context, requestID string, req *http1.Request, ack func()) (*http1.Response, error) {
+func (h *Handler) Deliver(ctx context.Context, requestID string, req *http1.Request, progress apps.Progress) (*http1.Response, error) {
 	if h.endpoint != nil {
-		return h.endpoint.Deliver(ctx, req, ack)
+		return h.endpoint.Deliver(ctx, req, progress)
 	}
-	return h.queue.deliver(ctx, requestID, req, ack)
+	return h.queue.deliver(ctx, requestID, req, progress)
 }
 
 // Check returns an error that names the part of a device that is wrong.
@@ -98,13 +100,22 @@ func Check(d localapi.Device) error {
 			return protocol.Errorf(protocol.InvalidRequest, "the device %s has two handlers for %q", d.Name, h.Message)
 		}
 		seen[h.Message] = true
-		if h.URL != "" {
-			if _, err := apps.ParseAddress(h.URL); err != nil {
-				return err
-			}
+		if err := checkHandler(h); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+func checkHandler(h localapi.Handler) (err error) {
+	var address apps.Address
+	if h.URL != "" {
+		address, err = apps.ParseAddress(h.URL)
+	}
+	if err == nil && h.Health != "" {
+		err = apps.CheckHealthSetting(address, h.Health)
+	}
+	return err
 }
 
 // checkReach refuses at once what the dial would refuse at every call.
@@ -138,6 +149,9 @@ func (t *Table) build(r record, origin origin, before *device) *device {
 		handler := &Handler{Timeout: time.Duration(h.Timeout), queue: d.queue}
 		if address, err := apps.ParseAddress(h.URL); err == nil {
 			handler.endpoint = apps.NewEndpoint(address, r.Owner.User(), t.own)
+			if h.Health != "" {
+				d.checks = append(d.checks, newHealthCheck(h, address, r.Owner.User(), handler.endpoint))
+			}
 		}
 		d.handlers[h.Message] = handler
 	}

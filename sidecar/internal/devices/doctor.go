@@ -13,7 +13,7 @@ import (
 
 const probesAtOnce = 32
 
-// Diagnose connects to each handler that has a URL.
+// Diagnose connects to each handler that has a URL, and adds what the health checks have found.
 func (t *Table) Diagnose(ctx context.Context, app server.App) []localapi.Check {
 	var checks []*localapi.Check
 	var probes errgroup.Group
@@ -39,7 +39,7 @@ func (t *Table) Diagnose(ctx context.Context, app server.App) []localapi.Check {
 	for i, check := range checks {
 		done[i] = *check
 	}
-	return done
+	return append(done, t.diagnoseHealth()...)
 }
 
 func judge(check *localapi.Check, where string, err error) {

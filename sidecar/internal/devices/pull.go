@@ -50,7 +50,7 @@ type handing struct {
 	err     error
 }
 
-func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, ack func()) (*http1.Response, error) {
+func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, progress apps.Progress) (*http1.Response, error) {
 	if req.Method == http.MethodConnect {
 		return nil, apps.WrongMode(true)
 	}
@@ -58,7 +58,7 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 		req = &http1.Request{Method: req.Method, Target: req.Target, Header: req.Header}
 	}
 	p := &pull{
-		ctx: ctx, request: req, owner: q.owner, ack: ack,
+		ctx: ctx, request: req, owner: q.owner, ack: progress.Ack,
 		handed: make(chan handing, 1), replies: make(chan *http1.Response), over: make(chan struct{}),
 	}
 	if err := q.requests.add(id, p); err != nil {
@@ -71,8 +71,9 @@ func (q *pullQueue) deliver(ctx context.Context, id string, req *http1.Request, 
 		case offers <- p:
 			offers, closed = nil, nil
 			q.requests.setTaken(p, true)
+			progress.Reached()
 			if time.Since(queued) > notableWait {
-				ack() // the app gets the whole timeout, however long the request has waited
+				progress.Ack() // the app gets the whole timeout, however long the request has waited
 			}
 		case <-closed:
 			return nil, protocol.Errorf(protocol.HandlerUnreachable, "the device went away before an app pulled the request")

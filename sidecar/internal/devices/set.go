@@ -47,7 +47,7 @@ func (set deviceSet) with(d *device) (deviceSet, error) {
 		sorted:     slices.Concat(set.sorted[:from], []*device{d}, set.sorted[to:]),
 		advertised: slices.Concat(set.advertised[:from], []protocol.Device{d.advertised()}, set.advertised[to:]),
 	}
-	return next, protocol.CheckDeviceLimits(next.advertised)
+	return next, next.checkLimits()
 }
 
 func (set deviceSet) without(name string) deviceSet {

@@ -14,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
+	"github.com/qmesh/qmesh/sidecar/internal/health"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -28,6 +29,7 @@ type Table struct {
 	own     *apps.OwnSockets
 	rules   *access.Rules
 	pulled  pulledRequests
+	monitor *health.Monitor
 	current atomic.Pointer[deviceSet] // read by calls without a lock
 
 	changing sync.Mutex
@@ -36,7 +38,7 @@ type Table struct {
 
 // New returns an empty table. Configure fills it.
 func New(file *state.File, own *apps.OwnSockets, rules *access.Rules) *Table {
-	t := &Table{state: file, own: own, rules: rules, holders: make(map[*pullQueue]int)}
+	t := &Table{state: file, own: own, rules: rules, monitor: health.NewMonitor(file), holders: make(map[*pullQueue]int)}
 	t.current.Store(&deviceSet{})
 	return t
 }
@@ -66,7 +68,7 @@ func (t *Table) Configure(list []localapi.Device) error {
 		}
 	}
 	next := newDeviceSet(slices.Collect(maps.Values(byName)))
-	if err := protocol.CheckDeviceLimits(next.advertised); err != nil {
+	if err := next.checkLimits(); err != nil {
 		return fmt.Errorf("devices: %w", err)
 	}
 	t.install(next, before.sorted...)
@@ -75,7 +77,9 @@ func (t *Table) Configure(list []localapi.Device) error {
 
 // install makes a set the current one. The devices that may have left it, or been replaced, must be named.
 func (t *Table) install(next deviceSet, touched ...*device) {
+	next = t.judged(next)
 	t.current.Store(&next)
+	t.monitor.Wake()
 	for _, old := range touched {
 		if old == nil {
 			continue
@@ -140,14 +144,18 @@ func (t *Table) change(app server.App, name string, edit func(deviceSet) (device
 	return nil
 }
 
-// List implements server.Devices. An app sees the URLs of its own devices alone.
+// List implements server.Devices. An app sees the URLs and health checks of its own devices alone.
 func (t *Table) List(app server.App) []localapi.Device {
-	list := []localapi.Device{}
-	for _, d := range t.set().sorted {
+	list, set := []localapi.Device{}, t.set()
+	for i, d := range set.sorted {
 		public := d.public()
-		for i := range public.Handlers {
-			if !d.Owner.Admits(app) && public.Handlers[i].URL != "" {
-				public.Handlers[i].URL = "hidden"
+		public.Healthy = set.advertised[i].Health.Passes()
+		for j := range public.Handlers {
+			h := &public.Handlers[j]
+			for _, text := range []*string{&h.URL, &h.Health} {
+				if *text != "" && !d.Owner.Admits(app) {
+					*text = "hidden"
+				}
 			}
 		}
 		list = append(list, public)

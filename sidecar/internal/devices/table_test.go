@@ -58,7 +58,7 @@ func deliver(t *testing.T, table *Table) <-chan error {
 	go func() {
 		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
 		defer cancel()
-		_, err := handler.Deliver(ctx, "id", &http1.Request{Method: "GET"}, func() {})
+		_, err := handler.Deliver(ctx, "id", &http1.Request{Method: "GET"}, unwatched{})
 		done <- err
 	}()
 	for table.Ack(root, "id") != nil && len(done) == 0 {
@@ -66,6 +66,12 @@ func deliver(t *testing.T, table *Table) <-chan error {
 	}
 	return done
 }
+
+// unwatched is a Progress that nobody follows.
+type unwatched struct{}
+
+func (unwatched) Reached() {}
+func (unwatched) Ack()     {}
 
 func TestAnUnprivilegedAppRegistersOnlyLocalAddresses(t *testing.T) {
 	t.Parallel()

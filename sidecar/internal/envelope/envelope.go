@@ -10,6 +10,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -43,6 +44,8 @@ type Head struct {
 	Failure *protocol.Error `cbor:"8,keyasint,omitempty"`
 	// Expects says that the caller sends its body only once the handler wants it. An older sidecar asks for it at once.
 	Expects bool `cbor:"9,keyasint,omitempty"`
+	// Took is how long the handling sidecar had the call before this answer, unless that was next to nothing.
+	Took time.Duration `cbor:"10,keyasint,omitempty"`
 }
 
 // Cipher seals or opens the segments of one message, in place and in order, as seal.Cipher does.

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/meter"
 )
 
@@ -22,6 +23,7 @@ type Metrics struct {
 type Calls struct {
 	outcomes *prometheus.CounterVec
 	answered prometheus.Counter
+	slow     prometheus.Counter
 	latency  prometheus.Observer
 }
 
@@ -42,9 +44,12 @@ func New(version string) *Metrics {
 	set := meter.NewSet("qmesh_sidecar_", version)
 	outcomes := set.Counter("calls_total", "Calls that this machine made or handled, by outcome; not_allowed is a denial.", "direction", "outcome")
 	latency := set.Latency("call_duration_seconds", "Time from a request to the head of its answer.", "direction")
+	slow := set.Counter("slow_calls_total", "Calls that took longer than slow_call to begin their answer.", "direction")
 	calls := func(direction string) *Calls {
 		own := outcomes.MustCurryWith(prometheus.Labels{"direction": direction})
-		return &Calls{outcomes: own, answered: own.WithLabelValues(meter.Outcome(nil)), latency: latency.WithLabelValues(direction)}
+		return &Calls{
+			outcomes: own, answered: own.WithLabelValues(meter.Outcome(nil)), slow: slow.WithLabelValues(direction), latency: latency.WithLabelValues(direction),
+		}
 	}
 	return &Metrics{
 		Set: set, Made: calls("made"), Handled: calls("handled"),
@@ -62,6 +67,22 @@ func (c *Calls) Count(took time.Duration, err error) {
 	}
 	c.answered.Inc()
 	c.latency.Observe(took.Seconds())
+}
+
+// Slow counts a call as slow, beside its outcome.
+func (c *Calls) Slow() { c.slow.Inc() }
+
+// Devices adds the gauge of this machine's devices.
+func (m *Metrics) Devices(list func() []protocol.Device) {
+	m.Gauge("devices", "This machine's devices, by the verdict of their health checks.", "health", func(report meter.Report) {
+		counts := make(map[protocol.Health]float64)
+		for _, device := range list() {
+			counts[device.Health]++
+		}
+		report("unchecked", counts[protocol.Unchecked])
+		report("healthy", counts[protocol.Healthy])
+		report("unhealthy", counts[protocol.Unhealthy])
+	})
 }
 
 // InFlight adds the gauge of open calls.

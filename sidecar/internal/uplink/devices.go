@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
@@ -76,7 +77,14 @@ type report struct {
 }
 
 func (u *Uplink) report(s *Session, state protocol.State) report {
-	return report{session: s, state: state, diskError: u.diskError(), devices: u.config.Devices()}
+	devices := u.config.Devices()
+	if !s.KnowsSites() { // that broker would drop the verdicts, and then refuse each change for its sum
+		devices = slices.Clone(devices)
+		for i := range devices {
+			devices[i].Health = protocol.Unchecked
+		}
+	}
+	return report{session: s, state: state, diskError: u.diskError(), devices: devices}
 }
 
 // sendNews sends only the devices that differ from the last report, if nothing else does and the broker takes that.

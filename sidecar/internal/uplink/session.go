@@ -266,6 +266,9 @@ func (s *Session) FramePayload() int {
 	return s.terms.MaxUnapproved - protocol.FrameOverhead
 }
 
+// Link returns the broker's address, as this machine dials it, and the transport.
+func (s *Session) Link() (broker, transport string) { return s.broker, string(s.conn.Transport()) }
+
 // RequestTimeout returns the silence after which the broker ends a call.
 func (s *Session) RequestTimeout() time.Duration { return s.terms.RequestTimeout }
 

@@ -53,6 +53,7 @@ func TestAnAppPullsAndReplies(t *testing.T) {
 			meshtest.Equal(t, "the answer is intact", answer.Status == 418 && answer.Body == body+"!", true)
 			meshtest.Equal(t, "its headers", answer.Header, http.Header{
 				"Content-Length": {strconv.Itoa(size + 1)}, "X-Result": {"b"}, "Qmesh-From": {"shop"}, "Qmesh-Device": {"front"},
+				"Qmesh-Request-Id": pulled.Header.Values(localapi.HeaderRequestID),
 			})
 			shop.Do(http.MethodPost, reply, "again").Fails(protocol.RequestGone)
 		}

@@ -41,15 +41,20 @@ func (w *wire) send(text string) *wire {
 func (w *wire) expect(text string) *wire {
 	w.t.Helper()
 	got := make([]byte, len(text))
-	if n, err := io.ReadFull(w.in, got); err != nil || string(got) != text {
+	if n, err := io.ReadFull(w.in, got); err != nil || withAnyID(string(got)) != text {
 		w.t.Fatalf("got %.400q (%v), want %.400q", got[:n], err, text)
 	}
 	return w
 }
 
-var requestID = regexp.MustCompile(`Qmesh-Request-Id: \w+\r\n`)
+// anyID is as long as a request's random one, for which it stands.
+const anyID = "Qmesh-Request-Id: 000000000000000000000000\r\n"
 
-// head reads up to the empty line, and puts ID in place of a request's random one.
+var requestID = regexp.MustCompile(`Qmesh-Request-Id: \w{24}\r\n`)
+
+func withAnyID(text string) string { return requestID.ReplaceAllString(text, anyID) }
+
+// head reads up to the empty line.
 func (w *wire) head() string {
 	w.t.Helper()
 	var head string
@@ -59,7 +64,7 @@ func (w *wire) head() string {
 			w.t.Fatalf("%v after %q", err, head)
 		}
 	}
-	return requestID.ReplaceAllString(head, "Qmesh-Request-Id: ID\r\n")
+	return withAnyID(head)
 }
 
 // ends waits until the peer closes or resets, and returns what it sent before.
@@ -69,7 +74,7 @@ func (w *wire) ends() string {
 	if timeout, ok := err.(net.Error); ok && timeout.Timeout() { //nolint:errorlint // a read's error is not wrapped
 		w.t.Fatalf("the connection stays open after %.200q", rest)
 	}
-	return string(rest)
+	return withAnyID(string(rest))
 }
 
 // fails expects an error of the mesh, with no interim response before it.
@@ -95,8 +100,8 @@ type rig struct {
 // The mesh's own headers, as a rig's handler and its caller get them.
 var (
 	toHandler = "Qmesh-App: " + host.UserName(uint32(os.Geteuid())) + "\r\n" +
-		"Qmesh-From: office\r\nQmesh-Role: \r\nQmesh-Device: front\r\nQmesh-Message: print\r\nQmesh-Request-Id: ID\r\n"
-	toCaller = "Qmesh-From: shop\r\nQmesh-Device: front\r\n"
+		"Qmesh-From: office\r\nQmesh-Role: \r\nQmesh-Device: front\r\nQmesh-Message: print\r\n" + anyID
+	toCaller = "Qmesh-From: shop\r\nQmesh-Device: front\r\n" + anyID
 )
 
 func newRig(t *testing.T, tune ...func(*sidecar.Config)) *rig {

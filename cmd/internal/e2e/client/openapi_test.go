@@ -109,6 +109,7 @@ func TestLocalResponsesMatchOpenAPI(t *testing.T) {
 		c.check(s, 200, "GET /v1/"+path, "")
 	}
 	meshtest.Equal(t, "the served document", c.check(s, 200, "GET /v1/openapi.yaml", "").Body, localapi.OpenAPI)
+	c.check(s, 200, "GET /v1/ping/{machine=shop}", "")
 	c.check(s, 200, "PUT /v1/to/{target=shop}/{message=print}/{path=a/b}", "hi")
 	lines := strings.Split(c.check(s, 200, "POST /v1/all/{target=@printer}/{message=print}", "\xff").Body, "\n")
 	for i, schema := range []string{"Result", "Tally"} {
@@ -129,6 +130,7 @@ func TestLocalResponsesMatchOpenAPI(t *testing.T) {
 
 	const ann = `{"name":"ann"}`
 	c.check(s, 200, "POST /v1/accounts", ann)
+	c.check(s, 200, "GET /v1/accounts", "")
 	challenge := meshtest.Decode[localapi.Challenge](c.check(s, 200, "POST /v1/accounts/challenge", ann))
 	login := meshtest.Decode[localapi.Login](c.check(s, 200, "POST /v1/accounts/login", meshtest.JSON(localapi.Proof{Name: "ann", Challenge: challenge.Challenge})))
 	c.check(s, 200, "GET /v1/accounts/status", "", localapi.HeaderToken, login.Token)

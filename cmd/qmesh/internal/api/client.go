@@ -115,6 +115,7 @@ func (c *Client) Do(req *http.Request) (*http.Response, error) {
 	defer resp.Body.Close()
 	failure := protocol.Errorf(protocol.Code(resp.Header.Get(localapi.HeaderError)), "%s", resp.Status)
 	_ = json.NewDecoder(resp.Body).Decode(failure) // the answer to a HEAD has no body
+	failure.RequestID = resp.Header.Get(localapi.HeaderRequestID)
 	return nil, failure
 }
 
@@ -148,6 +149,11 @@ func Exchange[Out, In any](ctx context.Context, c *Client, method, target string
 	if err != nil {
 		return out, 0, err
 	}
+	return Answer[Out](c, req)
+}
+
+// Answer makes a request, and returns the JSON and the status of its answer.
+func Answer[Out any](c *Client, req *http.Request) (out Out, status int, err error) {
 	resp, err := c.Do(req)
 	if err != nil {
 		return out, 0, err

@@ -20,7 +20,7 @@ import (
 
 func (c *cli) account() *cobra.Command {
 	command := group("account", "Local accounts, for apps and people that share one Unix user",
-		c.accountCreate(), c.accountLogin(), c.accountLogout(), c.accountStatus(), c.accountPassword(), c.accountRemove())
+		c.accountCreate(), c.accountList(), c.accountLogin(), c.accountLogout(), c.accountStatus(), c.accountPassword(), c.accountRemove())
 	command.Long = "A login is kept in the file that QMESH_LOGIN_FILE names, or else under ~/.config/qmesh, and applies to call,\n" +
 		"device, serve and forward. With no terminal, passwords are read from standard input, one a line."
 	return command
@@ -47,6 +47,23 @@ func (c *cli) accountCreate() *cobra.Command {
 		})
 	command.Flags().BoolVar(&none, "no-password", false, "do not ask for one; the account then opens only for this user")
 	return command
+}
+
+func (c *cli) accountList() *cobra.Command {
+	return c.withJSON(c.command("list", "List the accounts: all for root, and else this user's own", "  sudo qmesh account list",
+		func(ctx context.Context, _ []string) error {
+			list, err := api.Get[localapi.AccountList](ctx, c.asApp(), "/v1/accounts")
+			if errors.Is(err, protocol.InvalidRequest) {
+				return protocol.Errorf(protocol.InvalidState, "the sidecar is of a release that lists no accounts").WithHint("upgrade it, and restart it")
+			}
+			if err != nil {
+				return err
+			}
+			return listing(c, list, list.Accounts, "There is no account that this user may see. Make one with: qmesh account create NAME",
+				"NAME PASSWORD MADE-BY RULES-APPLY", func(a localapi.Account) []string {
+					return []string{a.Name, yesNo(a.HasPassword), a.CreatedBy, yesNo(a.Trusted)}
+				})
+		}))
 }
 
 // newPassword has a person type it twice.

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -22,6 +23,25 @@ type callOptions struct {
 	headers                           []string
 	where                             protocol.Selector
 	hasData, include, all, requireAll bool
+}
+
+// failedCall is a fault that shows once an answer has begun.
+type failedCall struct {
+	error
+	requestID string
+}
+
+func (f failedCall) Unwrap() error { return f.error }
+
+// requestIDOf returns what to look for in the logs, or "" if no call has failed.
+func requestIDOf(err error) string {
+	if failure, ok := errors.AsType[failedCall](err); ok {
+		return failure.requestID
+	}
+	if failure, ok := errors.AsType[*localapi.Error](err); ok {
+		return failure.RequestID
+	}
+	return ""
 }
 
 func (c *cli) call() *cobra.Command {
@@ -57,9 +77,14 @@ func (c *cli) call() *cobra.Command {
 			}
 			defer resp.Body.Close()
 			if o.all {
-				return c.showFanOut(resp.Body, o.requireAll)
+				err = c.showFanOut(resp.Body, o.requireAll)
+			} else {
+				err = c.showAnswer(resp, o.include)
 			}
-			return c.showAnswer(resp, o.include)
+			if err != nil {
+				return failedCall{err, resp.Header.Get(localapi.HeaderRequestID)}
+			}
+			return nil
 		})
 	flags := command.Flags()
 	flags.StringVarP(&o.data, "data", "d", "", "the body: `DATA`, @FILE, or @- for standard input")

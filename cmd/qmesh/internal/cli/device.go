@@ -5,6 +5,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -21,9 +22,11 @@ func (c *cli) device() *cobra.Command {
 func (c *cli) deviceAdd() *cobra.Command {
 	var device localapi.Device
 	var handlers []string
-	var timeout string
-	command := c.command("add NAME", "Add a device, or replace it", `  qmesh device add front --type printer --handle print=http://127.0.0.1:9000/jobs
+	var timeout, health string
+	var command *cobra.Command
+	command = c.command("add NAME", "Add a device, or replace it", `  qmesh device add front --type printer --handle print=http://127.0.0.1:9000/jobs
   qmesh device add scale --type scale --handle weigh=unix:///run/scale.sock:/v1 --timeout 5m
+  qmesh device add back --type printer --handle print=http://127.0.0.1:9001/jobs --health /healthz
   qmesh device add desk --type clerk --handle sign        # an app pulls these`,
 		func(ctx context.Context, args []string) error {
 			var limit protocol.Duration
@@ -38,13 +41,44 @@ func (c *cli) deviceAdd() *cobra.Command {
 				}
 				device.Handlers = append(device.Handlers, localapi.Handler{Message: message, URL: url, Timeout: limit})
 			}
+			if command.Flags().Changed("health") {
+				if err := giveHealth(device.Handlers, health); err != nil {
+					return err
+				}
+			}
 			return c.putDevice(ctx, c.asApp(), device)
 		})
 	flags := command.Flags()
 	flags.StringVar(&device.Type, "type", "", "the device's `TYPE`, which callers name as @TYPE")
 	flags.StringArrayVar(&handlers, "handle", nil, "a message type and where it goes, as `MESSAGE=URL`; may be repeated")
 	flags.StringVar(&timeout, "timeout", "", "how long the handlers may take, as a `DURATION`")
+	flags.StringVar(&health, "health", "", "a `CHECK` for the handlers with a URL: a path to GET from their host, or tcp to connect")
 	return required(command, "type", "handle")
+}
+
+// giveHealth leaves out the handlers that pull, which have nothing to check.
+func giveHealth(handlers []localapi.Handler, health string) error {
+	if health == "" {
+		return misuse("--health: write a path such as /healthz, or tcp")
+	}
+	err := misuse("--health: no handler has a URL to check")
+	for i := range handlers {
+		if handlers[i].URL != "" {
+			handlers[i].Health, err = health, nil
+		}
+	}
+	return err
+}
+
+// healthWord is empty for a device with no verdict.
+func healthWord(healthy *bool) string {
+	switch {
+	case healthy == nil:
+		return ""
+	case *healthy:
+		return "healthy"
+	}
+	return "unhealthy"
 }
 
 func required(command *cobra.Command, flags ...string) *cobra.Command {
@@ -88,17 +122,25 @@ func (c *cli) deviceList() *cobra.Command {
 			return err
 		}
 		var rows [][]string
+		checked := false
 		for _, device := range list.Devices {
 			for _, handler := range device.Handlers {
+				checked = checked || handler.Health != ""
 				timeout := ""
 				if handler.Timeout > 0 {
 					timeout = handler.Timeout.String()
 				}
-				rows = append(rows, []string{device.Name, device.Type, handler.Message, cmp.Or(handler.URL, "(pulled)"), timeout})
+				rows = append(rows, []string{
+					device.Name, device.Type, handler.Message, cmp.Or(handler.URL, "(pulled)"), timeout, handler.Health, healthWord(device.Healthy),
+				})
 			}
 		}
+		header := "NAME TYPE MESSAGE HANDLER TIMEOUT"
+		if checked {
+			header += " CHECK HEALTH"
+		}
 		return listing(c, list, rows, "This machine has no devices. Add one with: qmesh device add",
-			"NAME TYPE MESSAGE HANDLER TIMEOUT", func(row []string) []string { return row })
+			header, func(row []string) []string { return row[:len(strings.Fields(header))] })
 	}))
 	command.Flags().BoolVar(&mesh, "mesh", false, "list the online devices that this machine may call, and not its own")
 	command.Flags().StringVar(&deviceType, "type", "", "with --mesh: only those of this `TYPE`")
@@ -118,8 +160,13 @@ func (c *cli) listMesh(ctx context.Context, deviceType string, where protocol.Se
 	if list.Where != where {
 		return errNoSelectors("sidecar")
 	}
-	return listing(c, list, list.Devices, "No device that this machine may call is online.", "MACHINE NAME TYPE MESSAGES",
-		func(d localapi.MeshDevice) []string { return []string{d.Machine, d.Name, d.Type, commas(d.Messages)} })
+	header := "MACHINE NAME TYPE MESSAGES"
+	if slices.ContainsFunc(list.Devices, func(d localapi.MeshDevice) bool { return d.Healthy != nil }) {
+		header += " HEALTH"
+	}
+	return listing(c, list, list.Devices, "No device that this machine may call is online.", header, func(d localapi.MeshDevice) []string {
+		return []string{d.Machine, d.Name, d.Type, commas(d.Messages), healthWord(d.Healthy)}[:len(strings.Fields(header))]
+	})
 }
 
 func (c *cli) deviceRemove() *cobra.Command {

@@ -72,5 +72,8 @@ func describeResult(r localapi.Result) string {
 	if r.Error != nil {
 		outcome = fmt.Sprintf("%s  %s", r.Error.Code, r.Error.Message)
 	}
+	if r.RequestID != "" && r.Error != nil {
+		outcome += " (request ID " + r.RequestID + ")"
+	}
 	return fmt.Sprintf("%-24s  %s", r.Machine+":"+r.Device, outcome)
 }

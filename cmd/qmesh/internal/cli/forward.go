@@ -100,6 +100,7 @@ func (r relay) Call(ctx context.Context, call server.Call) (*http1.Response, err
 		failure := protocol.Errorf(protocol.Code(code), "%s", code)
 		body, _ := resp.ReadAll(protocol.MaxJSONSize) // the code alone will do
 		_ = json.Unmarshal(body, failure)
+		failure.RequestID = resp.Header.Get(localapi.HeaderRequestID)
 		return nil, failure
 	}
 	resp.Header = resp.Header.Without("Connection", "Transfer-Encoding", "Upgrade")

@@ -88,7 +88,8 @@ func (c *cli) machineShow() *cobra.Command {
 			rows = append(rows, []string{"Disk", m.DiskError})
 		}
 		for _, device := range m.Devices {
-			rows = append(rows, []string{"Device", device.Name + " (" + device.Type + "): " + strings.Join(device.Messages, ", ")})
+			kind := strings.TrimSuffix(device.Type+", "+healthWord(device.Healthy), ", ")
+			rows = append(rows, []string{"Device", device.Name + " (" + kind + "): " + strings.Join(device.Messages, ", ")})
 		}
 		return c.table(rows)
 	}))

@@ -70,6 +70,9 @@ func Main(args []string, in io.Reader, out, log io.Writer) int {
 	if failure, ok := errors.AsType[*localapi.Error](err); ok && failure.Hint != "" {
 		c.say("hint: %s", printable(failure.Hint))
 	}
+	if id := requestIDOf(err); id != "" {
+		c.say("request ID: %s", id)
+	}
 	return exitFailure
 }
 
@@ -100,7 +103,7 @@ func (c *cli) root() *cobra.Command {
 	root.SetErr(c.log)
 	root.PersistentFlags().StringVar(&c.socket, "socket", "", "the daemon's socket `PATH` (default $QMESH_SOCKET, or "+localapi.DefaultSocket+")")
 	root.AddCommand(
-		c.demo(), c.up(), c.status(), c.doctor(), c.renew(), c.reset(), c.selfAuthorize(),
+		c.demo(), c.up(), c.status(), c.doctor(), c.ping(), c.renew(), c.reset(), c.selfAuthorize(),
 		c.call(), c.device(), c.serve(), c.forward(), c.logs(), c.secrets(), c.account(), c.admin(),
 		c.operatorLogin(), c.operatorLogout(),
 	)
