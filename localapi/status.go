@@ -95,6 +95,8 @@ type Up struct {
 	ProvisionToken string `json:"provision_token,omitempty"`
 	CAPin          string `json:"ca_pin,omitempty"`
 	AuthToken      string `json:"auth_token,omitempty"`
+	// Name is the one to enrol under, in place of the config's or the host's. An older sidecar refuses it.
+	Name string `json:"name,omitempty"`
 }
 
 // SelfAuthorize is the body of POST /v1/self-authorize.

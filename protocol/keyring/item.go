@@ -37,6 +37,8 @@ type Item struct {
 	// Generation counts the removals of the log that the author knew of. A later one may have taken its Deps.
 	Generation uint64 `cbor:"7,keyasint,omitempty"`
 	Version    uint64 `cbor:"8,keyasint,omitempty"`
+	// Renamed is the counter of the certificate that last gave the author another name. An earlier card has an old one.
+	Renamed uint64 `cbor:"9,keyasint,omitempty"`
 }
 
 // Content is what an item's ciphertext holds. A secret has only the payload.

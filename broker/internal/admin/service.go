@@ -84,6 +84,7 @@ func New(config Config) *Service {
 		{"POST /v1/admin/machines/{machine}/approve", protocol.MsgAdminApprove, s.approve},
 		{"PUT /v1/admin/machines/{machine}/roles", protocol.MsgAdminSetRoles, s.setRoles},
 		{"PUT /v1/admin/machines/{machine}/labels", registry.MsgSetLabels, s.setLabels},
+		{"PUT /v1/admin/machines/{machine}/name", registry.MsgRename, s.rename},
 		{"POST /v1/admin/machines/{machine}/revoke", protocol.MsgAdminRevoke, s.revoke},
 		{"DELETE /v1/admin/machines/{machine}", registry.MsgRemove, s.remove},
 		{"GET /v1/admin/sites", protocol.MsgAdminList, s.listSites},

@@ -74,7 +74,7 @@ func errCannotSeal(machine string, cause error) error {
 func sender(in *uplink.Incoming) seal.Peer { return seal.Peer{ID: in.Peer, Name: in.From.Machine} }
 
 func (c *Callee) shakeHands(in *uplink.Incoming) {
-	switch reply, err := c.keys.Respond(in.Session.Self(), sender(in), in.Payload); {
+	switch reply, err := c.keys.Respond(in.Session.SelfNamed(in.Target.Machine), sender(in), in.Payload); {
 	case errors.Is(err, seal.ErrBusy):
 		in.Refuse(protocol.Errorf(protocol.Busy, "%v", err))
 	case err != nil:

@@ -35,8 +35,24 @@ type flight struct {
 	place   *places.Place
 }
 
-// sendSealed shakes hands again if the receiver has lost the keys, as it does by a restart.
-func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protocol.Message) (resp *http1.Response, err error) {
+// sendSealed waits out the moment in which this machine and the broker disagree on its name, and no handshake verifies.
+func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+	const longestPause = time.Second
+	for pause := 10 * time.Millisecond; ; pause *= 2 {
+		resp, err := o.sealAndFly(ctx, s, m)
+		if _, safe := errors.AsType[undelivered](err); !safe || !errors.Is(err, protocol.UnsealedPeer) || pause > longestPause || !s.Renaming() {
+			return resp, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// sealAndFly shakes hands again if the receiver has lost the keys, as it does by a restart.
+func (o *outbound) sealAndFly(ctx context.Context, s *uplink.Session, m *protocol.Message) (resp *http1.Response, err error) {
 	const attempts = 3
 	for range attempts {
 		var sealed *seal.Call

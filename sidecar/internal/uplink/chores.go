@@ -87,6 +87,7 @@ func (c *chores) untilRenewal() time.Duration {
 	var wait time.Duration
 	switch due := pki.RenewalDue(leaf); {
 	case !bytes.Equal(leaf.Raw, s.shown.leaf.Raw): // renewed, and not yet moved over
+	case s.misnamed():
 	case s.state() == protocol.StateConnected:
 		wait = due.Add(time.Duration(s.jitter * float64(leaf.NotAfter.Sub(due)))).Sub(s.brokerTime())
 	default: // a pending machine may renew only once its certificate has run out

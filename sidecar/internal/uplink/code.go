@@ -116,12 +116,12 @@ func (a *applicant) apply(ctx context.Context, client oauth.Client, id *identity
 	if err != nil {
 		return err
 	}
-	csr, err := pki.NewCSR(u.config.Name, id.key)
+	csr, err := pki.NewCSR(u.firstName(id), id.key)
 	if err != nil {
 		return err
 	}
 	device, err := oauth.Post[oauth.Device](ctx, client, oauth.PathDevice, url.Values{
-		"scope": {oauth.ScopeMachine}, "name": {u.config.Name}, "public_key": {base64.StdEncoding.EncodeToString(public)},
+		"scope": {oauth.ScopeMachine}, "name": {u.firstName(id)}, "public_key": {base64.StdEncoding.EncodeToString(public)},
 		"platform": {platform()}, "model": {model()}, "version": {u.config.Version},
 	})
 	if err != nil {

@@ -19,20 +19,31 @@ func (u *Uplink) Up(ctx context.Context, up localapi.Up) error {
 	if err != nil {
 		return err
 	}
+	name := strings.TrimSpace(up.Name)
+	if up.Name != "" {
+		if name, err = protocol.MachineName(name); err != nil {
+			return err
+		}
+	}
 	id, settings := u.snapshot()
-	if id.leaf == nil && u.unnamed != nil {
+	if id.leaf == nil && cmp.Or(name, u.firstName(id)) == "" {
 		return u.unnamed
 	}
-	if err := checkUp(id, next); err != nil {
+	if err := cmp.Or(checkUp(id, next), checkName(id, name)); err != nil {
 		return err
 	}
 	store := func() error {
+		if err := checkName(u.identity(), name); err != nil { // only here can no enrolment come between
+			return err
+		}
 		u.mu.Lock()
 		next.Configured = u.enrolment.Brokers
 		u.mu.Unlock()
 		return u.save(func(r *record) {
 			if r.Certificate != nil {
 				next.Token = ""
+			} else {
+				r.Name = cmp.Or(name, r.Name)
 			}
 			r.Up = &next
 		})

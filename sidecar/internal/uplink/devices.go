@@ -111,8 +111,12 @@ func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.Sta
 // send tells a broker of the devices even before approval, so that they take calls from its first moment.
 func (r report) send(ctx context.Context) error {
 	s := r.session
-	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, r.devices...), DiskError: r.diskError}
-	if keys := s.shown.Keyring; keys != nil {
+	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, r.devices...), DiskError: r.diskError, Renamable: true}
+	id := s.uplink.identity()
+	if id.machine.ID != s.shown.machine.ID { // it was reset
+		id = s.shown
+	}
+	if keys := id.Keyring; keys != nil {
 		info.Card = protocol.Marshal(keys.Card)
 	}
 	if r.state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {

@@ -87,7 +87,7 @@ func (u *Uplink) accept(reply protocol.ProvisionReply, pin string, now time.Time
 
 // askForCertificate also returns the broker's time.
 func (u *Uplink) askForCertificate(ctx context.Context, id *identity, settings Enrolment) (reply protocol.ProvisionReply, now time.Time, err error) {
-	csr, err := pki.NewCSR(u.config.Name, id.key)
+	csr, err := pki.NewCSR(u.firstName(id), id.key)
 	if err != nil {
 		return reply, now, err
 	}
@@ -100,7 +100,7 @@ func (u *Uplink) askForCertificate(ctx context.Context, id *identity, settings E
 		return reply, now, err
 	}
 	defer s.conn.Close(link.ReasonDone, "provisioned")
-	reply, err = Ask[protocol.ProvisionReply](ctx, s, protocol.MsgProvision, protocol.Provision{Hostname: u.config.Name, CSR: csr})
+	reply, err = Ask[protocol.ProvisionReply](ctx, s, protocol.MsgProvision, protocol.Provision{Hostname: u.firstName(id), CSR: csr})
 	return reply, s.brokerTime(), err
 }
 
@@ -202,5 +202,9 @@ func (u *Uplink) renewCertificate(ctx context.Context, s *Session) error {
 		return err
 	}
 	u.config.Logger.Info("renewed the certificate", "fingerprint", pki.FingerprintOf(cert.Raw).String(), "expires", cert.NotAfter)
+	if machine.Name != id.machine.Name {
+		u.noteRename(s, id)
+		_ = u.sendDevices(ctx, s, s.state()) // with its card, so that readers find that by the time the name counts; the next link repeats it
+	}
 	return nil
 }

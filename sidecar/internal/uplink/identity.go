@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol/pki"
-	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -28,6 +27,8 @@ type record struct {
 	// LastGood is the address at which the broker last answered, for when DNS fails.
 	LastGood lastGood   `cbor:"7,keyasint,omitzero"`
 	Keyring  *keyRecord `cbor:"8,keyasint,omitempty"`
+	// Name is the one that "qmesh up" was given to enrol under. It outranks the config's.
+	Name string `cbor:"9,keyasint,omitempty"`
 }
 
 // upRecord is what "qmesh up" was given. It outranks the config until the config's brokers change.
@@ -137,12 +138,3 @@ func (u *Uplink) identity() *identity {
 
 // MachineID returns the ID of this machine. A link that is greeted has shown it.
 func (s *Session) MachineID() string { return s.shown.machine.ID }
-
-// Self returns this machine's side of a sealing handshake, with its latest certificate.
-func (s *Session) Self() seal.Self {
-	id := s.uplink.identity()
-	if id.machine.ID != s.shown.machine.ID { // it was reset, and this link is about to end
-		id = s.shown
-	}
-	return seal.Self{ID: s.shown.machine.ID, Certificate: id.certificate(), Roots: id.roots, Now: s.brokerTime()}
-}

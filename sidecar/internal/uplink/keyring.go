@@ -1,6 +1,8 @@
 package uplink
 
 import (
+	"crypto/x509"
+
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
@@ -11,19 +13,23 @@ import (
 type keyRecord struct {
 	Private keyring.Private `cbor:"1,keyasint"`
 	Card    keyring.Card    `cbor:"2,keyasint"`
+	// Renamed is the counter of the first certificate with its present name, if it has had another.
+	Renamed uint64 `cbor:"3,keyasint,omitempty"`
 }
 
-// vouch gives an enrolled machine its keys, and signs them again once the CA that vouched for them is dropped.
+// vouch gives an enrolled machine its keys, and signs them again once it is renamed or the CA that vouched for them is dropped.
 func (id *identity) vouch() error {
 	if id.leaf == nil {
 		return nil
 	}
 	next := keyRecord{Private: keyring.NewPrivate()}
 	if id.Keyring != nil {
-		if _, err := id.Keyring.Card.Verify(id.roots); err == nil {
+		next = *id.Keyring
+		if signer, err := x509.ParseCertificate(next.Card.Certificate); err == nil && signer.Subject.CommonName != id.machine.Name {
+			next.Renamed = id.machine.Counter
+		} else if _, err := next.Card.Verify(id.roots); err == nil {
 			return nil
 		}
-		next.Private = id.Keyring.Private
 	}
 	card, err := next.Private.Card(id.leaf.Raw, id.key)
 	next.Card, id.Keyring = card, &next
@@ -35,6 +41,7 @@ type Keyring struct {
 	keyring.Member
 	Private keyring.Private
 	Roots   pki.Roots
+	Renamed uint64 // as in keyring.Item
 }
 
 // Keyring returns the machine's keys, which have no ID before it is enrolled. The error says why it may not write.
@@ -45,7 +52,7 @@ func (u *Uplink) Keyring() (Keyring, error) {
 	if id.Keyring == nil {
 		return Keyring{}, errUnenrolled()
 	}
-	keys := Keyring{keyring.Member{ID: id.machine.Member(), Name: id.machine.Name, Card: id.Keyring.Card}, id.Keyring.Private, id.roots}
+	keys := Keyring{keyring.Member{ID: id.machine.Member(), Name: id.machine.Name, Card: id.Keyring.Card}, id.Keyring.Private, id.roots, id.Keyring.Renamed}
 	if u.state() == localapi.Revoked {
 		return keys, errRevoked()
 	}

@@ -95,7 +95,7 @@ func (u *Uplink) maintain(ctx context.Context) {
 // canConnect runs under the lock.
 func (u *Uplink) canConnect() bool {
 	settings := u.settings()
-	return !u.id.Revoked && len(settings.Brokers) > 0 && (u.id.leaf != nil || u.unnamed == nil && (settings.Token != "" || settings.byCode))
+	return !u.id.Revoked && len(settings.Brokers) > 0 && (u.id.leaf != nil || u.firstName(u.id) != "" && (settings.Token != "" || settings.byCode))
 }
 
 // round enrols, or connects and stays connected for as long as it can.

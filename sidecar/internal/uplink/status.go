@@ -44,7 +44,7 @@ func (u *Uplink) state() localapi.State {
 func (u *Uplink) Status() localapi.Status {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	status := localapi.Status{Name: u.config.Name, State: u.state(), Roles: []string{}, Version: u.config.Version, LastError: u.lastError()}
+	status := localapi.Status{Name: u.firstName(u.id), State: u.state(), Roles: []string{}, Version: u.config.Version, LastError: u.lastError()}
 	if brokers := u.settings().Brokers; len(brokers) > 0 {
 		status.Broker = brokers[0]
 	}
@@ -58,6 +58,7 @@ func (u *Uplink) Status() localapi.Status {
 	}
 	if s := u.live(); s != nil {
 		standing := s.standing.Load()
+		status.Name = cmp.Or(standing.Name, status.Name) // a new one counts once the broker has seen it
 		status.Broker, status.Transport = s.broker, string(s.conn.Transport())
 		status.Roles, status.AdminUntil = append(status.Roles, standing.Roles...), standing.Until
 	} else {
@@ -72,7 +73,7 @@ func (u *Uplink) lastError() string {
 	switch {
 	case u.state() == localapi.Revoked:
 		return explain(errRevoked())
-	case u.id.leaf == nil && u.unnamed != nil:
+	case u.id.leaf == nil && u.firstName(u.id) == "":
 		return explain(u.unnamed)
 	case u.state() == localapi.Unenrolled && u.faults.link == "" && len(u.settings().Brokers) > 0:
 		return "there is no provisioning token; run qmesh up with a join link, or with the broker's address for a code"
@@ -120,7 +121,7 @@ func (u *Uplink) obstacle() error {
 		return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", u.id.machine.Name).
 			WithHint("on the broker, run: qmesh admin machine approve %s", u.id.machine.Name)
 	case u.code != nil && u.id.leaf == nil:
-		return protocol.Errorf(protocol.NotApproved, "%s is waiting for an operator to approve its code", u.config.Name).
+		return protocol.Errorf(protocol.NotApproved, "%s is waiting for an operator to approve its code", u.firstName(u.id)).
 			WithHint("on the broker, run: qmesh admin code approve %s", u.code.UserCode)
 	case u.state() == localapi.Revoked:
 		return errRevoked()

@@ -54,7 +54,7 @@ type Config struct {
 // Uplink is safe for concurrent use.
 type Uplink struct {
 	config   Config
-	unnamed  error // why the machine has no name to enrol under, if so
+	unnamed  error // why the config and the host give no name to enrol under, if so
 	instance string
 	clock    func() time.Time // this host's, which may be wrong; it dates things, and never times them
 
@@ -71,6 +71,8 @@ type Uplink struct {
 	mu             sync.Mutex
 	changed        chan struct{} // closed and replaced at every change of what follows
 	id             *identity
+	former         *identity // from before a rename
+	renamedAt      time.Time
 	enrolment      Enrolment // the config's
 	current        *Session
 	sessions       map[*Session]struct{}

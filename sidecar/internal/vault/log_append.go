@@ -101,6 +101,7 @@ func (l *log) append(book *ledger, content keyring.Content, deps []keyring.Hash)
 		key = keyring.NewDataKey()
 	}
 	item := keyring.Item{Scope: l.scope, Author: l.holdings.self.ID, UnixMilli: time.Now().UnixMilli(), Deps: deps, Generation: book.Generation}
+	item.Renamed = l.holdings.renamed.Load()
 	signed := item.Seal(content, key, l.holdings.signer)
 	item, err := signed.Item()
 	if err == nil {

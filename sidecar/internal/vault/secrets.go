@@ -60,7 +60,7 @@ func (v *Vault) Secret(ctx context.Context, app server.App, name string, after u
 		return secret, err
 	case !held.Assigned:
 		return secret, protocol.Errorf(protocol.NotFound, "this machine has no secret %s", name).
-			WithHint("on the broker, run: qmesh admin secret assign %s %s", name, h.self.Name)
+			WithHint("on the broker, run: qmesh admin secret assign %s %s", name, h.Uplink.Status().Name)
 	}
 	item, err := held.Signed.Item()
 	if err != nil {

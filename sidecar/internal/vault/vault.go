@@ -55,8 +55,9 @@ type Vault struct {
 // holdings are the logs and secrets of one identity.
 type holdings struct {
 	*Vault
-	self   uplink.Keyring
-	signer ed25519.PrivateKey
+	self    uplink.Keyring
+	signer  ed25519.PrivateKey
+	renamed atomic.Uint64 // as in keyring.Item
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -121,6 +122,7 @@ func (v *Vault) open() (*holdings, error) {
 	defer v.mu.Unlock()
 	self, unenrolled := v.Uplink.Keyring()
 	if h := v.current.Load(); h != nil && h.self.ID == self.ID {
+		h.followRename(self)
 		return h, nil
 	}
 	if v.closed {
@@ -148,6 +150,7 @@ func (v *Vault) open() (*holdings, error) {
 	}
 	h := &holdings{Vault: v, self: self, signer: self.Private.Signer(), turns: make(chan struct{}, maxSyncs)}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
+	h.followRename(self)
 	h.secrets.syncer, h.orders.syncer = h.keep(h.syncSecrets), h.keep(h.fillOrders)
 	h.secrets.start()
 	h.orders.start()

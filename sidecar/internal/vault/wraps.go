@@ -111,14 +111,16 @@ type arrival struct {
 // verify checks each item's signature and receipt. It fetches and stores the cards of authors that are new here.
 func (h *holdings) verify(ctx context.Context, s *uplink.Session, scope keyring.Scope, receiptKey []byte, items ...keyring.Signed) ([]arrival, error) {
 	arrivals, authors := make([]arrival, len(items)), make(map[string]keyring.Member)
+	renamed := make(map[string]uint64)
 	for i, signed := range items {
 		item, err := signed.Item()
 		if err != nil {
 			return nil, err
 		}
 		arrivals[i], authors[item.Author] = arrival{signed, item, signed.Hash()}, keyring.Member{}
+		renamed[item.Author] = max(renamed[item.Author], item.Renamed)
 	}
-	if err := h.findMembers(ctx, s, authors); err != nil {
+	if err := h.findMembers(ctx, s, authors, renamed); err != nil {
 		return nil, err
 	}
 	for _, a := range arrivals {
@@ -129,13 +131,14 @@ func (h *holdings) verify(ctx context.Context, s *uplink.Session, scope keyring.
 	return arrivals, nil
 }
 
-// findMembers fills in the map. A machine's keys, once known here, are never replaced.
-func (h *holdings) findMembers(ctx context.Context, s *uplink.Session, members map[string]keyring.Member) error {
+// findMembers fills in the map. A machine's keys, once known here, are never replaced. Only its name is, if the
+// card is from before the certificate that renamed it.
+func (h *holdings) findMembers(ctx context.Context, s *uplink.Session, members map[string]keyring.Member, renamed map[string]uint64) error {
 	var unknown []string
 	err := h.State.View(func(tx *state.Tx) error {
 		for id := range members {
 			members[id] = state.Read[keyring.Member](tx, memberPrefix+id)
-			if members[id].ID == "" {
+			if members[id].ID == "" || renamed[id] != 0 && counterOf(members[id]) < renamed[id] {
 				unknown = append(unknown, id)
 			}
 		}
@@ -154,7 +157,7 @@ func (h *holdings) findMembers(ctx context.Context, s *uplink.Session, members m
 		if err != nil {
 			return err
 		}
-		if slices.Contains(unknown, member.ID) {
+		if known := members[member.ID]; slices.Contains(unknown, member.ID) && (known.ID == "" || succeeds(member, known)) {
 			found[member.ID] = member
 		}
 	}

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -49,51 +48,6 @@ func (c *cli) removal(use, short, example, route, done string) *cobra.Command {
 		}
 		return err
 	})
-}
-
-func (c *cli) token() *cobra.Command {
-	var order localapi.NewProvisionToken
-	create := c.withJSON(c.command("create", "Make a provisioning token, and print its join link", "  qmesh admin token create --note 'shops, spring rollout'",
-		func(ctx context.Context, _ []string) error {
-			token, err := api.Send[localapi.ProvisionToken](ctx, c.broker(), http.MethodPost, "/v1/admin/provision-tokens", &order)
-			if err != nil {
-				return err
-			}
-			if c.warnOf(token); c.json {
-				return printJSON(c, token)
-			}
-			c.say("The token %s is made. Its join link is secret, and shown only now. On each machine, run: qmesh up 'JOIN-LINK'", token.ID)
-			return c.print(token.Join)
-		}))
-	create.Flags().StringVar(&order.Note, "note", "", "`TEXT` that says what the token is for")
-
-	list := c.withJSON(c.command("list", "List the provisioning tokens and the open invites", "  qmesh admin token list", func(ctx context.Context, _ []string) error {
-		tokens, err := allPages(ctx, c.broker(), "/v1/admin/provision-tokens", url.Values{},
-			func(page localapi.ProvisionTokenList) ([]localapi.ProvisionToken, string) {
-				return page.Tokens, page.Next
-			})
-		if err != nil {
-			return err
-		}
-		return listing(c, localapi.ProvisionTokenList{Tokens: tokens}, tokens, "There are no tokens. Make one with: qmesh admin token create",
-			"ID SOURCE CREATED EXPIRES PENDING BY NOTE", func(t localapi.ProvisionToken) []string {
-				expires := "never"
-				if t.ExpiresAt != nil {
-					expires = when(*t.ExpiresAt)
-				}
-				return []string{t.ID, t.Source, when(t.CreatedAt), expires, strconv.Itoa(t.Pending), t.CreatedBy, cmp.Or(t.Note, t.Machine)}
-			})
-	}))
-
-	revoke := c.removal("revoke ID", "Delete a token, and revoke the machines from it that were never let in", "  qmesh admin token revoke 3fa85f645717",
-		"/v1/admin/provision-tokens/{}", "The token %s is revoked.")
-	return group("token", "Make, list and revoke provisioning tokens", create, list, revoke)
-}
-
-func (c *cli) warnOf(token localapi.ProvisionToken) {
-	if token.Warning != "" {
-		c.say("warning: %s", printable(token.Warning))
-	}
 }
 
 func (c *cli) authToken() *cobra.Command {

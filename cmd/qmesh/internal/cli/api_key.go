@@ -30,7 +30,7 @@ func (c *cli) apiKey() *cobra.Command {
 			})
 	}))
 	return group("api-key", "Make, list and revoke the keys of scripts", c.apiKeyCreate(), list,
-		c.removal("revoke NAME", "Stop a key and its tokens at once", "  qmesh admin api-key revoke deploy", apiKeysRoute+"/{}", "The API key %s is revoked."))
+		c.watchingTokens(c.removal("revoke NAME", "Stop a key and its tokens at once", "  qmesh admin api-key revoke deploy", apiKeysRoute+"/{}", "The API key %s is revoked.")))
 }
 
 func (c *cli) apiKeyCreate() *cobra.Command {

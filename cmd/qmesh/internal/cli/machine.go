@@ -17,8 +17,9 @@ import (
 const machineRoute = "/v1/admin/machines/{}"
 
 func (c *cli) machine() *cobra.Command {
-	command := group("machine", "List, approve, label and revoke machines",
-		c.machineList(), c.machineShow(), c.machineApprove(), c.machineRoles(), c.machineLabel(), c.machineRevoke(), c.machineRemove())
+	command := group("machine", "List, approve, label, rename and revoke machines",
+		c.machineList(), c.machineShow(), c.machineApprove(), c.machineRoles(), c.machineLabel(), c.machineRename(),
+		c.machineRevoke(), c.watchingTokens(c.machineRemove()))
 	command.Long = "A MACHINE is a name, an ID or a fingerprint. A change to several machines shows their count and asks, unless --yes."
 	return command
 }
@@ -60,6 +61,9 @@ func standing(m localapi.Machine) string {
 	words := []string{m.Status}
 	if m.AdminUntil != nil {
 		words = append(words, "temporary-admin")
+	}
+	if m.NextName != "" {
+		words = append(words, "becoming:"+m.NextName)
 	}
 	if m.Cloned {
 		words = append(words, "cloned")
@@ -216,5 +220,8 @@ func (c *cli) sayStanding(m localapi.Machine) {
 		c.say("%s (%s) is %s.", m.Name, m.Fingerprint, m.Status)
 	} else {
 		c.say("%s (%s) is %s, with %s.", m.Name, m.Fingerprint, m.Status, strings.Join(has, " and "))
+	}
+	for _, id := range m.ApproveOff {
+		c.say("approve is switched off for the token %s, since a host that is shut out may hold it. Its machines now wait for approval.", printable(id))
 	}
 }

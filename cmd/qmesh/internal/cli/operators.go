@@ -58,7 +58,7 @@ func (c *cli) user() *cobra.Command {
 	roles.Flags().BoolVar(&fromGroups, "from-groups", false, "let the provider's groups decide again")
 	command := group("user", "List, demote and revoke operators", list, roles, c.userRevoke(),
 		c.removal("logout USER", "End all of an operator's sessions and logins", "  qmesh admin user logout ann@example.com", userRoute+"/sessions", "%s is signed out everywhere."),
-		c.removal("remove USER", "Forget an operator; one from a provider may sign in again", "  qmesh admin user remove ann@example.com", userRoute, "%s is removed."))
+		c.watchingTokens(c.removal("remove USER", "Forget an operator; one from a provider may sign in again", "  qmesh admin user remove ann@example.com", userRoute, "%s is removed.")))
 	command.Long = "A USER is a name, an email or an ID."
 	return command
 }

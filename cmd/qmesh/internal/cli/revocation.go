@@ -57,6 +57,9 @@ func (c *cli) reportRevocation(r localapi.Revocation) error {
 	for _, invite := range r.EndedInvites {
 		c.say("The unused invite %s for %s has ended.", printable(invite.ID), printable(invite.Machine))
 	}
+	for _, token := range r.Tokens {
+		c.sayApproveOff(token)
+	}
 	if r.EndedAuthTokens > 0 {
 		c.say("Unused auth tokens that have ended: %d.", r.EndedAuthTokens)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -24,13 +25,18 @@ func (c *cli) up() *cobra.Command {
 	var up localapi.Up
 	var tokenFile string
 	var wait bool
-	command := c.command("up JOIN-LINK|BROKER", "Enrol this machine", `  qmesh up 'qmesh://TOKEN@hub.example.com:4433?pin=sha256:HEX' --wait
+	var command *cobra.Command
+	command = c.command("up JOIN-LINK|BROKER", "Enrol this machine", `  qmesh up 'qmesh://TOKEN@hub.example.com:4433?pin=sha256:HEX' --wait
   qmesh up hub.example.com                  # shows a code for an operator to approve
+  qmesh up hub.example.com --name paris-till
   qmesh up - < join-link.txt
   qmesh up hub.example.com --token-file token.txt --ca-pin sha256:HEX`,
 		func(ctx context.Context, args []string) (err error) {
 			if args[0] == "-" && (tokenFile == "-" || up.AuthToken == "-") || tokenFile == "-" && up.AuthToken == "-" {
 				return misuse("only one value can come from standard input")
+			}
+			if command.Flags().Changed("name") && up.Name == "" {
+				return misuse("--name: the name is missing")
 			}
 			if up.Join, err = c.secret(ctx, args[0]); err != nil {
 				return err
@@ -45,11 +51,19 @@ func (c *cli) up() *cobra.Command {
 			}
 			client := c.sidecar()
 			if _, err := api.Send[localapi.Status](ctx, client, http.MethodPost, "/v1/up", &up); err != nil {
+				return tooOld(err, "sidecar", "takes its name only from its config")
+			}
+			if err := c.followEnrolment(ctx, client, wait, up.AuthToken != ""); err != nil || up.Name == "" {
 				return err
 			}
-			return c.followEnrolment(ctx, client, wait, up.AuthToken != "")
+			status, err := api.Get[localapi.Status](ctx, client, "/v1/status")
+			if err == nil && !strings.EqualFold(status.Name, strings.TrimSpace(up.Name)) {
+				c.say("warning: the machine is named %s, since an invite's name comes before --name", printable(status.Name))
+			}
+			return err
 		})
 	flags := command.Flags()
+	flags.StringVar(&up.Name, "name", "", "enrol under this `NAME` (default: that in the sidecar's config, or the host's)")
 	flags.StringVar(&tokenFile, "token-file", "", "read the provisioning token from `FILE`, or - for standard input")
 	flags.StringVar(&up.CAPin, "ca-pin", "", "accept only the mesh root with this `PIN`")
 	flags.StringVar(&up.AuthToken, "auth-token", "", "become an admin with this `TOKEN`, @FILE, or - for standard input")
