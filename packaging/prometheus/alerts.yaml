@@ -73,6 +73,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The machine is not connected; run qmesh doctor on it.
+      - alert: QmeshDeviceUnhealthy
+        expr: qmesh_sidecar_devices{health="unhealthy"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A device fails its health check; run qmesh doctor on the machine.
       - alert: QmeshChangesUnsent
         expr: qmesh_sidecar_log_backlog_changes > 0
         for: 1h

@@ -2,6 +2,17 @@ rule_files: [alerts.yaml]
 tests:
   - interval: 1m
     input_series:
+      - {series: 'qmesh_sidecar_devices{instance="sick",health="unhealthy"}', values: 1x10}
+      - {series: 'qmesh_sidecar_devices{instance="well",health="unhealthy"}', values: 1 1 0x8}
+      - {series: 'qmesh_sidecar_devices{instance="well",health="healthy"}', values: 1x10}
+    alert_rule_test:
+      - alertname: QmeshDeviceUnhealthy
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: sick, health: unhealthy}
+            exp_annotations: {summary: A device fails its health check; run qmesh doctor on the machine.}
+  - interval: 1m
+    input_series:
       - {series: 'qmesh_broker_calls_total{instance="sick",outcome="ok"}', values: 0+90x30}
       - {series: 'qmesh_broker_calls_total{instance="sick",outcome="timeout"}', values: 0+10x30}
       - {series: 'qmesh_broker_calls_total{instance="well",outcome="ok"}', values: 0+90x30}
