@@ -45,7 +45,7 @@ container:
 # What uses etcd runs twice: on the one on PATH, which in Debian is the oldest that is supported, and on a current one.
 test-system: $(NFPM) $(ETCD) container
 	QMESH_CONTAINER=$(CACHE)/container go test -tags system -count=1 -p 1 -timeout 30m \
-		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts hubstore netns reach releases rules) ./broker/internal/store ./packaging
+		$(addprefix ./cmd/internal/e2e/,access calls client cluster console hosts hubstore netns reach releases rollout rules) ./broker/internal/store ./packaging
 	PATH="$(dir $(ETCD)):$$PATH" go test -tags system -count=1 -p 1 -timeout 30m $(addprefix ./cmd/internal/e2e/,cluster hubstore) ./broker/internal/store
 
 # Kills each daemon 200 times, at random moments of enrolment and renewal.

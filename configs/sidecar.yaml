@@ -5,7 +5,8 @@
 # tokens, ca_pin and log_level; the rest need a restart. A setting can also come from the environment, which outranks this
 # file: QMESH_SIDECAR_BROKER. Durations take the units ms, s, m, h and d.
 
-# The name under which other machines call this one. It is fixed at enrolment. Empty means the host's name.
+# The name under which this machine enrols, and others call it. Empty means the host's name. Later it changes only by:
+# qmesh admin machine rename
 #name: ""
 
 # The broker's address or a join link, or a list of them to try in turn. The port defaults to 4433. For example:

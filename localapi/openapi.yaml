@@ -509,6 +509,18 @@ paths:
           description: The machine.
           content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/machines/{machine}/name:
+    parameters:
+      - {$ref: "#/components/parameters/machine"}
+    put:
+      summary: Rename a machine, online or not. That takes effect with the renewal which it brings about.
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/NameAssignment"}}}
+      responses:
+        "200":
+          description: The machine, with the coming name in next_name.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/sites:
     get:
       summary: Count each site's machines, and list the worst site first.
@@ -1153,6 +1165,7 @@ components:
         provision_token: {type: string}
         ca_pin: {type: string}
         auth_token: {type: string}
+        name: {type: string, description: "The one to enrol under, in place of the config's or the host's."}
     SelfAuthorize:
       type: object
       required: [token]
@@ -1171,6 +1184,8 @@ components:
         messages: {type: array, items: {type: string}}
         devices: {type: array, items: {$ref: "#/components/schemas/MeshDevice"}}
         keyring_fingerprint: {type: string, description: Of its keys for logs and secrets. A qconn client has none.}
+        next_name: {type: string, description: The name that it takes with its next certificate.}
+        approve_off: {type: array, items: {type: string}, description: "In the answer to a revocation or a replacement, the tokens that thereby ceased to approve."}
         platform: {type: string}
         model: {type: string}
         machine_ip: {type: string}
@@ -1269,12 +1284,28 @@ components:
         machine: {type: string, description: The name that an invite gives.}
         roles: {type: array, items: {type: string}}
         expires_at: {type: string, format: date-time}
+        labels: {$ref: "#/components/schemas/Labels"}
+        approve: {type: boolean}
+        approve_off: {type: string, description: Why a token that once approved no longer does.}
+        max_uses: {type: integer}
+        uses: {type: integer, description: Counted for a token with terms.}
+        ended: {type: string, description: Why it enrols no more machines.}
         pending: {type: integer}
         created_at: {type: string, format: date-time}
     NewProvisionToken:
       type: object
       properties:
         note: {type: string}
+        roles: {type: array, items: {type: string}, description: None with an admin right.}
+        labels: {$ref: "#/components/schemas/Labels"}
+        approve: {type: boolean, description: Its machines come in by themselves. It needs expires_in or max_uses.}
+        expires_in: {type: string, description: "A duration, such as 7d."}
+        max_uses: {type: integer, minimum: 1, maximum: 1000000}
+    NameAssignment:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
     ProvisionTokenList:
       type: object
       required: [tokens]

@@ -14,19 +14,20 @@ import (
 
 // presence is a machine that is online, here or at another broker. The router's lock guards it.
 type presence struct {
-	machine   *registry.Machine
-	sessions  []*Session // its links to this broker, the oldest first
-	remote    []*Session // its links to others, as trunks carry calls to them
-	guests    []*Session // the same, as trunks carry calls from them
-	local     *Session   // of the sessions, the one that takes calls
-	current   *Session   // where new calls go; nil while the machine takes none
-	announced Whereabouts
-	sighted   Sighting
-	offer     *offer // what the route table says about it
-	callsOut  int
-	heldBytes int          // of its large requests in flight
-	unread    atomic.Int64 // answers that wait for it to read; not guarded by the lock
-	alarm     *time.Timer  // for the next change that the clock brings
+	machine    *registry.Machine
+	formerName string     // from before a rename
+	sessions   []*Session // its links to this broker, the oldest first
+	remote     []*Session // its links to others, as trunks carry calls to them
+	guests     []*Session // the same, as trunks carry calls from them
+	local      *Session   // of the sessions, the one that takes calls
+	current    *Session   // where new calls go; nil while the machine takes none
+	announced  Whereabouts
+	sighted    Sighting
+	offer      *offer // what the route table says about it
+	callsOut   int
+	heldBytes  int          // of its large requests in flight
+	unread     atomic.Int64 // answers that wait for it to read; not guarded by the lock
+	alarm      *time.Timer  // for the next change that the clock brings
 
 	unreadFrom map[handling]bool
 	unreadAt   time.Time
@@ -51,6 +52,15 @@ func (r *Router) presenceOf(id string) *presence {
 		r.noteReturn(id)
 	}
 	return r.known[id]
+}
+
+// presentName returns the name under which a request's machine is routed. A caller that has named the machine by its ID
+// too may be a moment behind a rename, or in a cluster ahead of it.
+func (r *Router) presentName(m *protocol.Message) string {
+	if p := r.known[m.Peer]; p != nil && m.Target.Machine != "" && (m.Target.Machine == p.formerName || m.Target.Machine == p.machine.NextName) {
+		return p.machine.Name
+	}
+	return m.Target.Machine
 }
 
 // tidy forgets a machine that has no link to any broker, and no call.
@@ -82,6 +92,9 @@ func (r *Router) refresh(p *presence) {
 	now := time.Now()
 	machine := r.config.Registry.Machine(p.machine.ID)
 	if machine != nil {
+		if machine.Name != p.machine.Name {
+			p.formerName = p.machine.Name
+		}
 		p.machine = machine
 	} else { // it has expired, or another broker is ahead of this one
 		p.machine = &registry.Machine{ID: p.machine.ID, Name: p.machine.Name}

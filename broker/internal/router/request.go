@@ -109,7 +109,7 @@ func (r *Router) leavesUnread(p *presence, machine, message string) bool {
 // forward sends a checked request to the first route that takes it. Only a qconn client leaves the router a choice.
 func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader, now time.Time, tried []route) error {
 	q := r.newSearch(s, protocol.Resolve{Target: m.Target, Message: m.Type, Role: m.Role}, now)
-	q.skip = tried
+	q.Target.Machine, q.skip = r.presentName(m), tried
 	found, err := q.find()
 	s.turn++
 	for i := range found {
@@ -153,7 +153,7 @@ func (r *Router) start(caller *Session, to route, m *protocol.Message, body *lin
 	sender := caller.presence.machine
 	delivery := &protocol.Message{
 		ID: callee.nextID(), Action: protocol.ActionRequest, Type: m.Type, Payload: m.Payload,
-		Target: protocol.Target{Machine: machine.Name, Device: to.device}, From: protocol.Target{Machine: sender.Name},
+		Target: protocol.Target{Machine: cmp.Or(m.Target.Machine, machine.Name), Device: to.device}, From: protocol.Target{Machine: sender.Name},
 		Enveloped: m.Enveloped, Handshake: m.Handshake, Peer: sender.ID, RequestID: m.RequestID,
 	}
 	if !callee.conn.IsQconn() {

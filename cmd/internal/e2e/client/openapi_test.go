@@ -157,10 +157,11 @@ func TestAdminResponsesMatchOpenAPI(t *testing.T) {
 	c.check(s, 200, "GET"+shop, "")
 	c.check(s, 200, "POST"+shop+"/approve", "{}")
 	c.check(s, 200, "PUT"+shop+"/roles", `{"roles":["admin"]}`)
+	c.check(s, 200, "PUT"+shop+"/name", `{"name":"shop"}`)
 	c.check(s, 200, "POST"+shop+"/revoke", "")
 	c.check(s, 204, "DELETE"+shop, "")
 	c.check(s, 404, "GET"+shop, "")
-	token := meshtest.Decode[localapi.ProvisionToken](c.check(s, 200, "POST /v1/admin/provision-tokens", `{"note":"a"}`))
+	token := meshtest.Decode[localapi.ProvisionToken](c.check(s, 200, "POST /v1/admin/provision-tokens", `{"note":"a","labels":{"site":"a"},"approve":true,"max_uses":1}`))
 	for _, path := range []string{"health", "admin/provision-tokens", "admin/provision-tokens?limit=1", "admin/audit", "admin/audit?actor=none", "admin/backup"} {
 		c.check(s, 200, "GET /v1/"+path, "")
 	}
