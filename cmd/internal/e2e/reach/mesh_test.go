@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -53,11 +54,12 @@ func TestAFanOutStreamsPastASlowDevice(t *testing.T) {
 		_, _ = w.Write(make([]byte, protocol.MaxFanOutBody+1))
 	}))
 	next := lines(t, office.Socket, http.MethodPost, "/v1/all/@printer/print/7?a=b")
-	meshtest.Contains(t, next()+next()+next(), `"device":"odd","status":200,"body_base64":"/wA="}`, "handler_unreachable", "too_large")
+	meshtest.Contains(t, next()+next()+next(), `"device":"odd","status":200,"body_base64":"/wA=","request_id":`, "handler_unreachable", "too_large")
 	meshtest.Contains(t, office.Do(http.MethodPost, "/v1/all/@printer/print", "", localapi.HeaderTimeout, "200ms").OK().Body, `"timeout"`, `"done":true`)
 	close(release)
-	meshtest.Equal(t, "the slow line", next(), `{"machine":"shop","device":"front","status":200,"body":"/jobs/7?a=b from office"}`)
-	meshtest.Equal(t, "the last line", next(), `{"done":true,"answered":2,"failed":2}`)
+	slow := regexp.MustCompile(`\w{24}-2`).ReplaceAllString(next(), "ID-2")
+	meshtest.Equal(t, "the slow line", slow, `{"machine":"shop","device":"front","status":200,"body":"/jobs/7?a=b from office","request_id":"ID-2"}`)
+	meshtest.Equal(t, "the last line", next(), `{"done":true,"answered":2,"failed":2,"offline":0,"offline_machines":[]}`)
 	meshtest.Equal(t, "what follows", next(), "")
 
 	result := office.CLI("call", "--all", "@printer", "print")
