@@ -96,7 +96,7 @@ func (b *Broker) assemble(f foundations) {
 		Registry: b.registry, Router: b.router, Vault: b.vault, SignIn: b.signIn, Metrics: b.metrics, Audit: b.audit, Store: b.store,
 		MasterKeyFile: config.masterKeyFile(), Join: protocol.Join{Broker: f.public, Pin: pin},
 		CertLifetime: time.Duration(config.CertLifetime), CAExpiresAt: f.ca.Roots()[0].NotAfter, Health: b.health,
-		Address: f.advertised, Brokers: b.brokers,
+		Address: f.advertised, Brokers: b.brokers, Presence: b.presence, Webhooks: b.webhooks,
 	})
 	b.openDoors(f, own)
 }

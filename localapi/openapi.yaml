@@ -790,6 +790,14 @@ paths:
           description: All of them, by address.
           content: {application/json: {schema: {$ref: "#/components/schemas/BrokerList"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/admin/webhooks/test:
+    post:
+      summary: Send a test event to each webhook of the broker's config, and wait for the answers.
+      responses:
+        "200":
+          description: How each took it, also if some did not.
+          content: {application/json: {schema: {$ref: "#/components/schemas/WebhookTrials"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/admin/logs:
     get:
       summary: List the logs.
@@ -1200,6 +1208,21 @@ components:
         transport: {type: string}
         broker: {type: string, description: "In a cluster, the address of the one that it is connected to."}
         labels: {$ref: "#/components/schemas/Labels"}
+    WebhookTrials:
+      type: object
+      required: [webhooks]
+      properties:
+        webhooks:
+          type: array
+          items:
+            type: object
+            required: [number, host, delivered]
+            properties:
+              number: {type: integer, description: "Its place in the config, from 1."}
+              host: {type: string}
+              delivered: {type: boolean}
+              status: {type: integer, description: "Of its answer, if it gave one."}
+              error: {type: string}
     BrokerList:
       type: object
       required: [brokers]

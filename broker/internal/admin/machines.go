@@ -64,10 +64,9 @@ func (s *Service) filter(state, search string) (func(*registry.Machine) bool, er
 	}
 	now, search := time.Now(), strings.TrimSpace(search)
 	part, isType := strings.ToLower(search), func(device protocol.Device) bool { return device.Type == search }
-	isIn := s.states(now)
 	return func(m *registry.Machine) bool {
 		return (search == "" || strings.Contains(m.Name, part) || m.ID == part || slices.Contains(m.Roles, search) || slices.ContainsFunc(m.Devices, isType)) &&
-			(state == "" || isIn(state, m))
+			(state == "" || s.isIn(state, m, now))
 	}, nil
 }
 
@@ -158,10 +157,10 @@ func (s *Service) describe(m *registry.Machine) localapi.Machine {
 			Name: device.Name, Type: device.Type, Messages: append([]string{}, device.Messages...), Healthy: device.Health.Passes(),
 		})
 	}
-	described.LastSeen = m.UpdatedAt.UTC().Truncate(time.Second)
+	seen, version := s.Presence.LastSeen(m)
+	described.LastSeen, described.Version = seen.UTC().Truncate(time.Second), version
 	if link, online := s.Router.LinkOf(m.ID); online {
 		described.Online, described.RemoteIP, described.Transport, described.Version = true, link.Remote, link.Transport, link.Version
-		described.LastSeen = now.UTC().Truncate(time.Second)
 		described.Broker = cmp.Or(link.Broker, s.Address)
 	}
 	return described

@@ -21,23 +21,15 @@ const (
 	stateOffline    = "offline"
 )
 
-func (s *Service) states(now time.Time) func(string, *registry.Machine) bool {
-	online := s.Router.Present() // taken first, since the router's lock comes before the registry's
-	return func(state string, m *registry.Machine) bool {
-		if state == stateOffline {
-			return m.Status(now) == protocol.StatusApproved && !online[m.ID]
-		}
-		return s.isIn(state, m, now)
-	}
-}
-
 func (s *Service) isIn(state string, m *registry.Machine, now time.Time) bool {
 	switch state {
 	case stateWaiting:
 		status := m.Status(now)
 		return status == protocol.StatusPending || status == protocol.StatusExpired
-	case stateExpiring: // renewal is due when a third is left
-		return m.Status(now) == protocol.StatusApproved && m.ExpiresAt.Sub(now) < s.CertLifetime/4
+	case stateOffline:
+		return s.Presence.Offline(m, now)
+	case stateExpiring:
+		return m.Status(now) == protocol.StatusApproved && now.After(m.ExpiringFrom(s.CertLifetime))
 	case stateCloned:
 		return !m.ClonedAt.IsZero() && m.Cloned(now) && !m.Revoked
 	case stateUnwritable:
@@ -54,13 +46,12 @@ func (s *Service) overview(x *exchange) error {
 	}
 	lists := []*localapi.Attention{&overview.Waiting, &overview.Expiring, &overview.Cloned, &overview.Unwritable, &overview.Offline}
 	found, now := make([][]*registry.Machine, len(lists)), time.Now()
-	isIn := s.states(now)
 	s.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
 		if !m.Revoked {
 			overview.Machines++
 		}
 		for i, state := range [...]string{stateWaiting, stateExpiring, stateCloned, stateUnwritable, stateOffline} {
-			if isIn(state, m) {
+			if s.isIn(state, m, now) {
 				lists[i].Count++
 				if len(found[i]) < maxAttention {
 					found[i] = append(found[i], m)

@@ -14,11 +14,13 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/audit"
 	"github.com/qmesh/qmesh/broker/internal/metrics"
 	"github.com/qmesh/qmesh/broker/internal/policy"
+	"github.com/qmesh/qmesh/broker/internal/presence"
 	"github.com/qmesh/qmesh/broker/internal/registry"
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/signin"
 	"github.com/qmesh/qmesh/broker/internal/store"
 	"github.com/qmesh/qmesh/broker/internal/vault"
+	"github.com/qmesh/qmesh/broker/internal/webhook"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
@@ -28,6 +30,8 @@ import (
 type Config struct {
 	Registry *registry.Registry
 	Router   *router.Router
+	Presence *presence.Tracker
+	Webhooks *webhook.Dispatcher
 	Vault    *vault.Vault
 	SignIn   *signin.Service
 	Metrics  *metrics.Metrics
@@ -113,6 +117,7 @@ func New(config Config) *Service {
 		{"DELETE /v1/admin/api-keys/{name}", signin.MsgRevokeAPIKey, deleting(s.SignIn.RevokeAPIKey)},
 		{"GET /v1/admin/brokers", "admin/broker/list", s.listBrokers},
 		{"GET /v1/admin/overview", protocol.MsgAdminList, s.overview},
+		{"POST /v1/admin/webhooks/test", msgTestWebhooks, s.testWebhooks},
 		{"GET /v1/admin/logs", "admin/log/list", s.listLogs},
 		{"GET /v1/admin/logs/{name}", "admin/log/list", s.showLog},
 		{"DELETE /v1/admin/logs/{name}", vault.MsgRemoveLog, s.removeLog},

@@ -17,7 +17,7 @@ import (
 
 func (c *cli) admin() *cobra.Command {
 	command := group("admin", "Run the mesh: machines, tokens, operators, the audit log and backups", c.machine(), c.site(), c.explain(), c.token(), c.authToken(),
-		c.brokers(), c.code(), c.invite(), c.user(), c.session(), c.breakGlass(), c.apiKey(), c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
+		c.brokers(), c.webhook(), c.code(), c.invite(), c.user(), c.session(), c.breakGlass(), c.apiKey(), c.adminLogs(), c.adminSecrets(), c.audit(), c.backup())
 	command.Long = "As root on the hub, these commands use the broker's socket. Elsewhere they use the login from \"qmesh login\", or\n" +
 		"without one go through the sidecar, as root and with the rights of its machine."
 	return command

@@ -46,8 +46,8 @@ func (c *cli) machineList() *cobra.Command {
 			return online && !m.Online || offline && m.Online || len(names) > 0 && !slices.ContainsFunc(names, isIt)
 		})
 		return listing(c, localapi.MachineList{Machines: machines, Where: where}, machines, empty,
-			"NAME STATUS ONLINE ROLES ADDRESS EXPIRES ID LABELS", func(m localapi.Machine) []string {
-				return []string{m.Name, standing(m), yesNo(m.Online), commas(m.Roles), m.RemoteIP, when(m.ExpiresAt), m.ID, m.Labels.String()}
+			"NAME STATUS ONLINE ROLES ADDRESS EXPIRES ID LAST-SEEN VERSION LABELS", func(m localapi.Machine) []string {
+				return []string{m.Name, standing(m), yesNo(m.Online), commas(m.Roles), m.RemoteIP, when(m.ExpiresAt), m.ID, lastSeen(m), m.Version, m.Labels.String()}
 			})
 	}))
 	whereFlag(command, &where, "only those")
@@ -55,6 +55,17 @@ func (c *cli) machineList() *cobra.Command {
 	command.Flags().BoolVar(&offline, "offline", false, "only those that are offline")
 	command.MarkFlagsMutuallyExclusive("online", "offline")
 	return command
+}
+
+// lastSeen is empty if an older broker answers, which does not know.
+func lastSeen(m localapi.Machine) string {
+	switch {
+	case m.Online:
+		return "now"
+	case m.LastSeen.IsZero():
+		return ""
+	}
+	return when(m.LastSeen)
 }
 
 func standing(m localapi.Machine) string {
@@ -85,6 +96,7 @@ func (c *cli) machineShow() *cobra.Command {
 		}
 		rows := [][]string{
 			{"Name", m.Name}, {"ID", m.ID}, {"Fingerprint", m.Fingerprint}, {"Keyring", m.Keyring}, {"Status", standing(m)}, {"Online", yesNo(m.Online)},
+			{"Last seen", lastSeen(m)},
 			{"Platform", m.Platform}, {"Model", m.Model}, {"Broker", m.Broker}, {"Transport", m.Transport}, {"Version", m.Version}, {"Roles", commas(m.Roles)}, {"Labels", m.Labels.String()}, {"Limited to", commas(m.Messages)},
 			{"Own address", m.MachineIP}, {"Seen from", m.RemoteIP}, {"Enrolled", when(m.CreatedAt)}, {"Expires", when(m.ExpiresAt)},
 		}
