@@ -15,6 +15,8 @@ type Site struct {
 	OfflineMachines []string `json:"offline_machines"`
 	// Waiting are not let in yet, and so are neither online nor offline.
 	Waiting int `json:"waiting"`
+	// Unhealthy counts the devices of online machines that fail their health checks.
+	Unhealthy int `json:"unhealthy"`
 }
 
 // SiteList is one page of sites, the worst first: by the share of their machines that is offline.

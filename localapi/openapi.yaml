@@ -1241,13 +1241,14 @@ components:
               self: {type: boolean, description: Marks the one that answers.}
     Site:
       type: object
-      required: [name, online, offline, offline_machines, waiting]
+      required: [name, online, offline, offline_machines, waiting, unhealthy]
       properties:
         name: {type: string}
         online: {type: integer}
         offline: {type: integer, description: "Machines that were let in, and have no link or an expired certificate."}
         offline_machines: {type: array, maxItems: 5, items: {type: string}, description: The names of the first few.}
         waiting: {type: integer, description: Machines that are not let in yet.}
+        unhealthy: {type: integer, description: Devices of online machines that fail their health checks.}
     SiteList:
       type: object
       required: [sites, count, down, degraded, no_site]

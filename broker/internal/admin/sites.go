@@ -69,6 +69,11 @@ func (s *Service) countSites(match func(*registry.Machine) bool) map[string]*loc
 		switch site := sites[name]; {
 		case online[m.ID] && m.Connected(now):
 			site.Online++
+			for _, device := range m.Devices {
+				if device.Health == protocol.Unhealthy {
+					site.Unhealthy++
+				}
+			}
 		case !m.Belongs():
 			site.Waiting++
 		default:
@@ -82,5 +87,5 @@ func (s *Service) countSites(match func(*registry.Machine) bool) map[string]*loc
 
 func worseFirst(a, b *localapi.Site) int {
 	share := func(s *localapi.Site) float64 { return float64(s.Offline) / float64(max(s.Online+s.Offline, 1)) }
-	return cmp.Or(cmp.Compare(share(b), share(a)), b.Offline-a.Offline, b.Waiting-a.Waiting, cmp.Compare(a.Name, b.Name))
+	return cmp.Or(cmp.Compare(share(b), share(a)), b.Offline-a.Offline, b.Unhealthy-a.Unhealthy, b.Waiting-a.Waiting, cmp.Compare(a.Name, b.Name))
 }

@@ -89,6 +89,9 @@ func fetch[T any](r *request, path string, query url.Values, cursor string, next
 		p.Fault = r.explain(err)
 	}
 	own, page := r.URL.Query(), "/"+r.frame.Section+"?"
+	if r.Method == http.MethodGet { // an action's path is no page
+		page = r.URL.EscapedPath() + "?"
+	}
 	own.Del("done")
 	if own.Get(cursor) != "" {
 		own.Del(cursor)

@@ -51,6 +51,7 @@ func New(config Config) http.Handler {
 		device    = page{"device", "", "Log in the command line", showLoginRequest}
 		tokens    = page{"tokens", "tokens", "Tokens and invites", showTokens}
 		data      = page{"data", "data", "Logs and secrets", showData}
+		log       = page{"log", "data", "Log", showLog}
 		operators = page{"operators", "operators", "Operators", showOperators}
 		audit     = page{"audit", "audit", "Audit log", showAudit}
 		brokers   = page{"brokers", "brokers", "Brokers", showBrokers}
@@ -84,10 +85,13 @@ func New(config Config) http.Handler {
 		{"POST /tokens/invite", tokens, createInvite},
 		{"POST /tokens/{id}/revoke", tokens, deleting("/v1/admin/provision-tokens/{}", "/tokens?done=revoked")},
 		{"GET /data", data, nil},
+		{"GET /data/logs/{id}", log, nil},
 		{"POST /data/logs/{id}/remove", data, deleting("/v1/admin/logs/{}", "/data?done=removed")},
 		{"POST /data/secrets/{id}/remove", data, deleting("/v1/admin/secrets/{}", "/data?done=removed")},
 		{"POST /data/secrets/{id}/assign", data, assignSecret},
 		{"POST /data/secrets/{id}/unassign", data, unassignSecret},
+		{"POST /data/secrets/{id}/where", data, assignSecretWhere},
+		{"POST /data/secrets/{id}/where/remove", data, deleting(secretWhereRoute, "/data?done=removed")},
 		{"GET /operators", operators, nil},
 		{"POST /operators/users/{id}/roles", operators, setUserRoles},
 		{"POST /operators/users/{id}/revoke", operators, revokeUser},

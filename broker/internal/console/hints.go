@@ -19,6 +19,7 @@ var hints = []struct{ part, hint string }{
 	{"with qmesh admin invite", "give it to one machine at a time, by an invite or when you approve it"},
 	{"qmesh admin machine rename", "to call that off, give that machine its present name again"},
 	{"upgrade every broker first", "upgrade every broker first; Brokers shows their versions"},
+	{"--where SELECTOR", "change the machine's labels, or the secret's selector"},
 	{"run: qmesh admin", "the list shows what there is now"},
 	{"from: qmesh admin", "the list shows what there is now"},
 }

@@ -38,7 +38,7 @@ type machinesPage struct {
 
 func showMachines(r *request) error {
 	page := machinesPage{machineFilter: r.machineFilter(), Awaited: r.query("done") == "enrolled"}
-	page.States = []string{"waiting", "approved", "expiring", "cloned", "unwritable", "revoked"}
+	page.States = []string{"waiting", "approved", "offline", "expiring", "cloned", "unwritable", "revoked"}
 	page.Changes = slices.ContainsFunc(changes, func(c change) bool { return r.frame.May(c.Right) })
 	page.part = fetch(r, "/v1/admin/machines", page.Fields(), "after", func(list localapi.MachineList) string { return list.Next })
 	return renderFiltered(r, page, page.Fault)

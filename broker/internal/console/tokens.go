@@ -2,6 +2,7 @@ package console
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -11,12 +12,15 @@ import (
 type tokensPage struct {
 	Tokens   part[localapi.ProvisionTokenList]
 	Revealed *localapi.ProvisionToken
-	Roles    []string
+	// TokenRoles lacks those with an admin right, which a token never gives.
+	Roles, TokenRoles []string
 }
 
 func showTokens(r *request) error {
 	tokens := fetch(r, "/v1/admin/provision-tokens", nil, "after", func(list localapi.ProvisionTokenList) string { return list.Next })
-	render(r, tokensPage{tokens, r.revealed, r.definedRoles()})
+	roles := r.Admin.Registry.Roles()
+	plain := slices.DeleteFunc(roles.Names(), func(name string) bool { return roles.GiveAdminRights([]string{name}) })
+	render(r, tokensPage{tokens, r.revealed, roles.Names(), plain})
 	return nil
 }
 

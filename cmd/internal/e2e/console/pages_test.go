@@ -35,7 +35,7 @@ func furnish(mesh *meshtest.Mesh, s site) map[string]string {
 		"/enrol": "qmesh up " + s.address, "/enrol?user_code=" + code: "Raspberry Pi 5",
 		"/device": "qmesh login", "/device?user_code=" + s.ask(url.Values{}).UserCode: "Log in as me",
 		"/machines/" + s.record(longest).ID: longest, "/tokens": "kiosk", "/data": "sales", "/data?secrets=a": "tls", "/operators": "deploy", "/audit": "admin/client/auth",
-		"/brokers": s.address, "/sites": "head-office", "/change?change=labels&all=on": longest,
+		"/brokers": s.address, "/sites": "head-office", "/data/logs/sales": "its readers", "/change?change=labels&all=on": longest,
 	}
 }
 
@@ -58,7 +58,7 @@ func TestEveryPageShowsWhatItsOperatorMaySee(t *testing.T) {
 				meshtest.Contains(t, o.get(path, http.StatusOK), "<title>Audit log")
 				meshtest.Equal(t, "the first page shows "+text, strings.Contains(o.last, text), false)
 				continue
-			case slices.Contains([]string{"tokens", "data", "operators"}, section) || path == "/enrol": // each part speaks for itself
+			case slices.Contains([]string{"tokens", "data", "operators"}, section) && path != "/data/logs/sales" || path == "/enrol": // each part speaks for itself
 				o.get(path, http.StatusOK)
 			default:
 				o.get(path, http.StatusForbidden)
@@ -76,7 +76,7 @@ func TestAnOperatorIsOfferedOnlyWhatTheirRolesAllow(t *testing.T) {
 	admin, viewer := s.signIn("ann", "admin"), s.signIn("vic", "viewer")
 	const forms = `method="post" action="(/[a-z]+)`
 	for path := range furnish(mesh, s) {
-		if path != "/audit" && path != "/brokers" && !strings.HasPrefix(path, "/change") && !strings.Contains(path, "user_code") {
+		if !slices.Contains([]string{"/audit", "/brokers", "/data/logs/sales"}, path) && !strings.HasPrefix(path, "/change") && !strings.Contains(path, "user_code") {
 			meshtest.Equal(t, "a viewer's forms on "+path, find(viewer.get(path, http.StatusOK), `(?s)<main.*`+forms), nil)
 		}
 	}

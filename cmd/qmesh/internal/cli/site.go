@@ -37,7 +37,7 @@ func (c *cli) site() *cobra.Command {
 			if all.Sites = sites; len(sites) > 0 && all.NoSite.Online+all.NoSite.Offline+all.NoSite.Waiting > 0 {
 				sites = append(sites, all.NoSite)
 			}
-			return listing(c, all, sites, empty, "SITE ONLINE OFFLINE WAITING MISSING", siteRow)
+			return listing(c, all, sites, empty, "SITE ONLINE OFFLINE WAITING UNHEALTHY MISSING", siteRow)
 		}))
 	whereFlag(list, &where, "count only the machines")
 	return group("site", "See which sites have machines that are offline", list)
@@ -48,7 +48,7 @@ func siteRow(site localapi.Site) []string {
 	if unnamed := site.Offline - len(site.OfflineMachines); unnamed > 0 {
 		missing += fmt.Sprintf(" and %d more", unnamed)
 	}
-	return []string{cmp.Or(site.Name, "(none)"), strconv.Itoa(site.Online), strconv.Itoa(site.Offline), strconv.Itoa(site.Waiting), missing}
+	return []string{cmp.Or(site.Name, "(none)"), strconv.Itoa(site.Online), strconv.Itoa(site.Offline), strconv.Itoa(site.Waiting), strconv.Itoa(site.Unhealthy), missing}
 }
 
 // olderBroker words the refusal of a list, which is not found only where the broker lacks its route.
