@@ -147,7 +147,7 @@ func TestACheckReachesNoMoreThanACall(t *testing.T) {
 	meshtest.Must(t, err)
 	app := &http.Server{Handler: http.HandlerFunc(meshtest.Echo), ReadHeaderTimeout: meshtest.Patience}
 	go func() { _ = app.Serve(listener) }()
-	defer app.Close()
+	defer func() { meshtest.Must(t, app.Close()) }()
 
 	offer(shop.Socket, "a", "unix://"+path, "/healthz?key=s3cret").OK()
 	offer(guest, "b", "unix://"+path, "/healthz?key=s3cret").OK()
