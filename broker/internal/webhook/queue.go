@@ -175,9 +175,9 @@ func (q *queue) run(ctx context.Context) {
 		if dropped := q.settle(d, result.failure == ""); dropped > 0 {
 			q.Logger.Error("a webhook has lost events, which were a day old or found its queue full", "webhook", q.hook.number, "events", dropped)
 		}
-		switch {
-		case result.failure == lastFailure:
-		case result.failure == "":
+		switch result.failure {
+		case lastFailure:
+		case "":
 			q.Logger.Info("a webhook takes events again", "webhook", q.hook.number)
 		default:
 			q.Logger.Warn("a webhook fails, and its events are tried for a day", "webhook", q.hook.number, "cause", result.failure)

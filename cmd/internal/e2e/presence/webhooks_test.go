@@ -7,6 +7,7 @@ import (
 	"path"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar"
 )
 
 func TestWebhooksFollowAMachinesLife(t *testing.T) {
@@ -45,6 +47,28 @@ func TestWebhooksFollowAMachinesLife(t *testing.T) {
 		"machine.pending office", "machine.pending shop", "secret.ready shop", "machine.cloned shop", "machine.revoked shop", "machine.revoked office",
 	})
 	meshtest.Equal(t, "the chosen events", picky.Taken(), []string{"machine.revoked shop", "machine.revoked office"})
+}
+
+func TestWebhooksFollowADevicesHealth(t *testing.T) {
+	t.Parallel()
+	var status atomic.Int32
+	status.Store(http.StatusServiceUnavailable)
+	receiver, app := meshtest.NewReceiver(t), meshtest.App(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(int(status.Load())) })
+	mesh := meshtest.New(t, receiver.For("device.unhealthy", "device.healthy"))
+	shop := mesh.Join("shop", nil, func(c *sidecar.Config) {
+		c.HealthInterval = protocol.Duration(50 * time.Millisecond)
+		c.Devices = []sidecar.Device{{Name: "front", Type: "printer", Handlers: []sidecar.Handler{{Message: "print", URL: app, Health: "/health"}}}}
+	})
+	sick := receiver.Await("device.unhealthy", "shop").Data
+	meshtest.Equal(t, "the device", sick.Device+" "+sick.DeviceType, "front printer")
+
+	shop.Stop()
+	shop.Start().Reaches(localapi.Connected)
+	shop.Offer("back", "scale", "weigh", app) // which returns once the broker has the list
+	meshtest.Equal(t, "the verdict after a restart", strings.Contains(mesh.Do(http.MethodGet, "/v1/admin/machines/shop", "").Body, `"healthy":false`), true)
+	status.Store(http.StatusOK)
+	receiver.Await("device.healthy", "shop")
+	meshtest.Equal(t, "all events", receiver.Taken(), []string{"device.unhealthy shop", "device.healthy shop"})
 }
 
 func TestAMachineThatFailsToRenewIsAnnounced(t *testing.T) {
