@@ -22,7 +22,7 @@ func (b *Broker) openStream(hooks webhook.Hooks) *events.Stream {
 func (b *Broker) trackPresence(stream *events.Stream) *presence.Tracker {
 	config := presence.Config{
 		Store: b.store, Registry: b.registry, Events: stream, Logger: b.options.Logger, Leads: b.leads,
-		OfflineAfter: time.Duration(b.config.OfflineAfter), Keepalive: b.config.keepalive(), CertLifetime: time.Duration(b.config.CertLifetime),
+		OfflineAfter: time.Duration(b.config.offlineAfter()), Keepalive: b.config.keepalive(), CertLifetime: time.Duration(b.config.CertLifetime),
 		Serves: func() bool { return b.router.Health() == nil },
 	}
 	if b.cluster != nil {

@@ -54,8 +54,8 @@ type Config struct {
 	LogQuota     protocol.Size `config:"log_quota"`
 	StorageQuota protocol.Size `config:"storage_quota"`
 
-	// OfflineAfter is how long an approved machine is away before that is announced.
-	OfflineAfter protocol.Duration `config:"offline_after"`
+	// OfflineAfter is how long an approved machine is away before that is announced. Zero stands for the default.
+	OfflineAfter protocol.Duration `config:"offline_after,nonzero"`
 	Webhooks     []Webhook         `config:"webhooks"`
 }
 
@@ -133,7 +133,7 @@ func (c Config) Validate() error {
 	check("auth_token_lifetime", c.AuthTokenLifetime.AtLeast(100*time.Millisecond))
 	check("temp_auth_lifetime", c.TempAuthLifetime.AtLeast(100*time.Millisecond))
 	check("cleanup_interval", c.CleanupInterval.AtLeast(100*time.Millisecond))
-	check("offline_after", c.OfflineAfter.AtLeast(100*time.Millisecond))
+	check("offline_after", c.offlineAfter().AtLeast(100*time.Millisecond))
 	check("audit_retention", c.AuditRetention.AtLeast(time.Second))
 	if c.MaxUnapprovedMessageSize < minFrame || c.MaxUnapprovedMessageSize > maxFrame {
 		check("max_unapproved_message_size", fmt.Errorf("it must be at least %v, and at most %v", protocol.Size(minFrame), protocol.Size(maxFrame)))
@@ -186,4 +186,8 @@ func (c Config) hosts(public string) []string {
 		hosts = append(hosts, web.Hostname())
 	}
 	return hosts
+}
+
+func (c Config) offlineAfter() protocol.Duration {
+	return cmp.Or(c.OfflineAfter, DefaultConfig().OfflineAfter)
 }

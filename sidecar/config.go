@@ -37,8 +37,8 @@ type Config struct {
 	Keepalive     protocol.Duration `config:"keepalive"`
 	ShutdownGrace protocol.Duration `config:"shutdown_grace"`
 
-	HealthInterval protocol.Duration `config:"health_interval"`
-	SlowCall       protocol.Duration `config:"slow_call"` // 0 for never
+	HealthInterval protocol.Duration `config:"health_interval,nonzero"` // 0 for the default
+	SlowCall       protocol.Duration `config:"slow_call"`               // 0 for never
 
 	DefaultRole   string        `config:"default_role"`
 	AllowUnsealed bool          `config:"allow_unsealed"`
@@ -130,7 +130,7 @@ func (c Config) parse() (parsed settings, err error) {
 		check("transport", fmt.Errorf("%.40q is none of auto, quic and tcp", c.Transport))
 	}
 	check("keepalive", c.Keepalive.AtLeast(protocol.MinKeepalive))
-	check("health_interval", c.HealthInterval.AtLeast(health.MinInterval))
+	check("health_interval", c.healthInterval().AtLeast(health.MinInterval))
 	if c.DefaultRole != "" {
 		check("default_role", protocol.CheckName("role", c.DefaultRole))
 	}
@@ -194,4 +194,8 @@ func (c Config) devices() ([]localapi.Device, error) {
 		seen[d.Name], list = true, append(list, device)
 	}
 	return list, nil
+}
+
+func (c Config) healthInterval() protocol.Duration {
+	return cmp.Or(c.HealthInterval, DefaultConfig().HealthInterval)
 }

@@ -22,7 +22,7 @@ func (s *Sidecar) Run(ctx context.Context) error {
 	linked.Go(func() { s.uplink.Run(linking) })
 	serving, stopServing := context.WithCancel(lasting)
 	linked.Go(func() { s.events.Run(serving) })
-	linked.Go(func() { s.devices.WatchHealth(serving, time.Duration(s.config.HealthInterval), s.options.Logger) })
+	linked.Go(func() { s.devices.WatchHealth(serving, time.Duration(s.config.healthInterval()), s.options.Logger) })
 	s.vault.Load()
 	linked.Go(func() { s.vault.Run(linking) })
 	linked.Go(func() { s.state.Run(linking, time.Duration(s.config.Keepalive), s.diskChanged) })

@@ -45,9 +45,15 @@ func Load[T any](source Source, settings *T) error {
 			return err
 		}
 	}
-	return v.Unmarshal(settings, viper.DecodeHook(mapstructure.DecodeHookFuncValue(decodeText)), func(c *mapstructure.DecoderConfig) {
+	err := v.Unmarshal(settings, viper.DecodeHook(mapstructure.DecodeHookFuncValue(decodeText)), func(c *mapstructure.DecoderConfig) {
 		c.TagName, c.WeaklyTypedInput, c.ZeroFields = tagName, false, true
 	})
+	for _, s := range leaves(reflect.TypeFor[T](), "") {
+		if err == nil && s.nonzero && v.IsSet(s.key) && reflect.ValueOf(*settings).FieldByIndex(s.index).IsZero() {
+			err = source.Blame(fmt.Errorf("%s: it must be more than 0", s.key))
+		}
+	}
+	return err
 }
 
 func (source Source) variable(key string) string {

@@ -23,6 +23,9 @@ type setting struct {
 	kind   reflect.Type
 	index  []int
 	secret bool // it has a twin that names a file
+	// nonzero marks one whose zero stands for its default in Go, for programs that are older than the setting. A person
+	// who writes 0 means something else.
+	nonzero bool
 }
 
 // isRecords reports whether it is a list of structs, which no variable can hold.
@@ -57,7 +60,7 @@ func fields(kind reflect.Type) []setting {
 	for field := range kind.Fields() {
 		key, option, _ := strings.Cut(field.Tag.Get(tagName), ",")
 		if option != "squash" {
-			found = append(found, setting{key: key, kind: field.Type, index: field.Index, secret: option == "secret"})
+			found = append(found, setting{key: key, kind: field.Type, index: field.Index, secret: option == "secret", nonzero: option == "nonzero"})
 			continue
 		}
 		for _, inner := range fields(field.Type) {

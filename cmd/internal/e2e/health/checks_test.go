@@ -174,7 +174,7 @@ func TestABadCheckIsRefused(t *testing.T) {
 	}
 	meshtest.Equal(t, "with nothing to check", shop.CLI("device", "add", "a", "--type", "b", "--handle", "c", "--health", "tcp").Status, 2)
 	config := shop.Config
-	config.HealthInterval = 0
+	config.HealthInterval = 1
 	meshtest.Contains(t, fmt.Sprint(config.Validate()), "health_interval: ")
 }
 

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/qmesh/qmesh/broker"
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
@@ -38,6 +39,16 @@ func TestMonthsAreNotTakenForMinutes(t *testing.T) {
 	}
 	meshtest.Contains(t, invite("2M").Fails(protocol.InvalidRequest).Message, "60d", "2m")
 	invite("2m").OK()
+}
+
+func TestZeroIsADefaultOnlyForProgramsThatLackTheSetting(t *testing.T) {
+	t.Parallel()
+	for program, key := range map[string]string{"qmesh-broker": "offline_after", "qmesh-sidecar": "health_interval"} {
+		good, output := check(t, program, key+": 0s")
+		meshtest.Equal(t, key+" is good", good, false)
+		meshtest.Contains(t, output, "saved: "+key, "more than 0")
+	}
+	meshtest.New(t, func(c *broker.Config) { c.OfflineAfter = 0 }).Join("shop", nil, func(c *sidecar.Config) { c.HealthInterval = 0 })
 }
 
 func TestAVeryShortRetentionIsWarnedOf(t *testing.T) {
