@@ -111,7 +111,7 @@ func (t *Token) describeTerms() (text string) {
 		text = ", which approves"
 	}
 	if t.Terms.MaxUses > 0 {
-		text += fmt.Sprintf(", for %d uses", t.Terms.MaxUses)
+		text += fmt.Sprintf(", with a count of %d", t.Terms.MaxUses)
 	}
 	if !t.ExpiresAt.IsZero() {
 		text += ", until " + t.ExpiresAt.UTC().Format(time.RFC3339)
@@ -131,8 +131,7 @@ func (t *Token) subject() audit.Subject { return audit.Subject{Name: "token " + 
 // checkOpen lets only a retry past a token's count, and nothing past its end.
 func (t *Token) checkOpen(now time.Time, retry bool) error {
 	if why := t.Ended(now); why != "" && (!retry || t.pastEnd(now)) {
-		return protocol.Errorf(protocol.InvalidToken, "the provisioning token %s %s", t.ID, why).
-			WithHint("on the broker, make a new join link with: qmesh admin token create")
+		return protocol.Errorf(protocol.InvalidToken, "the provisioning token %s %s; on the broker, make a new join link with: qmesh admin token create", t.ID, why)
 	}
 	return nil
 }
