@@ -86,3 +86,19 @@ func TestManyAreChangedWithoutScripts(t *testing.T) {
 	meshtest.Equal(t, "one of the second page", fmt.Sprint(last.Status, last.Roles, last.Labels), "approved[role-180] site=paris")
 	meshtest.Equal(t, "one that did not match", b.record("depot").Status, "pending")
 }
+
+func TestALogsReadersAndASecretsSelectorInABrowser(t *testing.T) {
+	mesh, b := signedIn(t)
+	furnish(mesh, b.site)
+	b.open("/data")
+	b.click("td summary:not(.danger)")
+	b.click("[name=where]")
+	b.press("site=head-office" + kb.Enter)
+	b.sees("Assigned.", "All that match site=head-office")
+	b.click(".picks summary")
+	b.sees("Unassign all that match site=head-office?")
+	b.click(".picks button")
+	b.until(`document.body.innerText.includes("Removed.") && !` + element(".picks"))
+	b.click(`[href="/data/logs/sales"]`)
+	b.sees("up to date")
+}
