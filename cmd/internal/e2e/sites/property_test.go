@@ -95,7 +95,7 @@ func (w *world) drawRoles(c *broker.Config) {
 
 func (w *world) join(name string) {
 	m := &member{Machine: w.addPrinter(name, "", ""), name: name, heard: map[string]bool{}, allowed: map[string]bool{}}
-	events, err := m.Open(w.t.Context(), http.MethodGet, "/v1/events", nil) //nolint:bodyclose // the clean-up does
+	events, err := m.Open(w.t.Context(), http.MethodGet, "/v1/events", nil)
 	meshtest.Must(w.t, err)
 	var listening sync.WaitGroup
 	w.t.Cleanup(func() { _ = events.Body.Close(); listening.Wait() })
