@@ -3,12 +3,14 @@ package sites
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -106,10 +108,11 @@ func (c *chain) enrol(ctx context.Context, token, name string, site int, role st
 
 // watch has a till ask what a sidecar would, after which it is told of each change to the answers.
 func (e *extra) watch() error {
-	if _, err := ask(e, protocol.MsgResolve, protocol.Resolve{Target: protocol.Target{DeviceType: "printer"}, Message: "print"}); err != nil {
+	_, err := ask(e, protocol.MsgResolve, protocol.Resolve{Target: protocol.Target{DeviceType: "printer"}, Message: "print"})
+	if err != nil && !errors.Is(err, protocol.MachineOffline) {
 		return err
 	}
-	_, err := ask(e, protocol.MsgDiscover, protocol.Discover{Watch: true})
+	_, err = ask(e, protocol.MsgDiscover, protocol.Discover{Watch: true})
 	return err
 }
 
@@ -182,14 +185,13 @@ func (c *chain) cost(b *testing.B) time.Duration {
 	return (meshtest.ProcessorTime(b, c.hub, c.till, c.printer) - before) / (callers * each)
 }
 
-// told returns how many tills hear of the first site's printer going and coming, in that site and in the others.
-func (c *chain) told(b *testing.B) (inside, outside int) {
+// told returns how many tills hear of a change, in the first site and in the others.
+func (c *chain) told(b *testing.B, change func()) (inside, outside int) {
 	for _, till := range slices.Concat(c.tills...) {
 		meshtest.Must(b, till.watch())
 		till.notices.Store(0)
 	}
-	c.printer.Kill()
-	c.printer.Start().Reaches(localapi.Connected)
+	change()
 	for site, tills := range c.tills {
 		for _, till := range tills {
 			meshtest.Must(b, till.watch()) // whose answer follows any notice
@@ -203,6 +205,12 @@ func (c *chain) told(b *testing.B) (inside, outside int) {
 		}
 	}
 	return inside, outside
+}
+
+func (c *chain) awaitPrinter(b *testing.B, online bool) {
+	meshtest.Until(b, "the broker knows", func() bool {
+		return meshtest.Decode[localapi.Machine](c.hub.Do(http.MethodGet, "/v1/admin/machines/printer", "")).Online == online
+	})
 }
 
 // BenchmarkAThousandSites fails if a call costs more than 1.2 times as much among 1,000 sites of five machines as in a
@@ -221,9 +229,17 @@ func BenchmarkAThousandSites(b *testing.B) {
 	if b.ReportMetric(ratio, "x-processor-time"); ratio > bound {
 		b.Errorf("a call takes %.2f times the processor time, and the bound is %v: %.2f", ratio, bound, ratios)
 	}
-	inside, outside := many.told(b)
-	b.ReportMetric(float64(inside), "told-in-its-site")
-	if b.ReportMetric(float64(outside), "told-elsewhere"); outside > 0 || inside != len(many.tills[0]) {
-		b.Errorf("a printer's restart was news to %d of its own %d tills, and to %d others", inside, len(many.tills[0]), outside)
+	for _, step := range []struct {
+		name   string
+		change func()
+	}{
+		{"going", func() { many.printer.Signal(syscall.SIGTERM); many.printer.Wait(); many.awaitPrinter(b, false) }},
+		{"coming", func() { many.printer.Start(); many.awaitPrinter(b, true) }},
+	} {
+		inside, outside := many.told(b, step.change)
+		b.ReportMetric(float64(inside), "told-of-"+step.name+"-in-its-site")
+		if b.ReportMetric(float64(outside), "told-of-"+step.name+"-elsewhere"); outside > 0 || inside != len(many.tills[0]) {
+			b.Errorf("a printer's %s was news to %d of its own %d tills, and to %d others", step.name, inside, len(many.tills[0]), outside)
+		}
 	}
 }
