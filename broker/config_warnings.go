@@ -3,7 +3,11 @@ package broker
 import (
 	"cmp"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
+
+	"github.com/qmesh/qmesh/protocol/keyring"
 )
 
 // Warnings returns a line for each setting that works and is seldom meant, which starts with its key.
@@ -14,6 +18,15 @@ func (c Config) Warnings() (warnings []string) {
 	}
 	if time.Duration(c.CertLifetime) < time.Hour {
 		warnings = append(warnings, fmt.Sprintf("cert_lifetime: %v is very short, and a machine that is off for that long needs approval again; %s", c.CertLifetime, inDays))
+	}
+	submitsCall := func(pattern string) bool {
+		return !strings.HasPrefix(pattern, string(keyring.Logs)) && !strings.HasPrefix(pattern, string(keyring.Secrets))
+	}
+	for _, role := range c.Roles {
+		if role.To != "" && !slices.ContainsFunc(role.Submit, submitsCall) {
+			warnings = append(warnings, fmt.Sprintf(`roles: "to" limits nothing in the role %s, which submits no calls; `+
+				`it says whom a role may call, so put it on the callers' roles`, role.Name))
+		}
 	}
 	if cmp.Or(c.Hostname, ownHostname()) == "" {
 		warnings = append(warnings, c.hostnameWarning())

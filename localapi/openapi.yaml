@@ -542,6 +542,7 @@ paths:
         - {name: to, in: query, required: true, description: A target., schema: {type: string}}
         - {name: message, in: query, required: true, schema: {type: string}}
         - {name: role, in: query, description: The role that the call claims., schema: {type: string}}
+        - {name: where, in: query, description: The selector of the call., schema: {type: string}}
       responses:
         "200":
           description: The decision.

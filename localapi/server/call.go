@@ -99,9 +99,8 @@ func newCall(ctx context.Context, app App, req *http1.Request, target protocol.T
 	return ctx, cancel, call, nil
 }
 
-// selectorIn reads Qmesh-Where. Several lines of it must all hold.
-func selectorIn(header http1.Header) (protocol.Selector, error) {
-	var lines []string
+// selectorIn reads Qmesh-Where. Several lines of it must all hold, and so must those given beside it.
+func selectorIn(header http1.Header, lines ...string) (protocol.Selector, error) {
 	for name, value := range header.All() {
 		if len(name) == len(localapi.HeaderWhere) && strings.EqualFold(string(name), localapi.HeaderWhere) {
 			lines = append(lines, string(value))

@@ -64,7 +64,7 @@ func (s *Server) discover(x *exchange) error {
 		return err
 	}
 	var list localapi.MeshDeviceList
-	switch list.Where, err = parseSelectors(query["where"]); {
+	switch list.Where, err = selectorIn(x.request.Header, query["where"]...); {
 	case err != nil:
 	case list.Where == "":
 		list.Devices, err = s.backend.Mesh.Discover(x.watch(), x.app, query.Get("type"))

@@ -15,10 +15,14 @@ func (s *Service) explain(x *exchange) error {
 	if err = cmp.Or(err, protocol.CheckMessage(x.query("message"))); err != nil {
 		return err
 	}
+	where, err := x.selector()
+	if err != nil {
+		return err
+	}
 	sender, err := s.Registry.Find(x.query("from"))
 	if err != nil {
 		return err
 	}
-	allowed, reason := s.Router.Explain(sender, protocol.Resolve{Target: target, Message: x.query("message"), Role: x.query("role")})
+	allowed, reason := s.Router.Explain(sender, protocol.Resolve{Target: target, Message: x.query("message"), Role: x.query("role"), Where: where})
 	return reply(x, localapi.Explanation{Allowed: allowed, Reason: reason})
 }

@@ -93,7 +93,7 @@ func (r *Roles) Check(sender, receiver Party, claim, message string) error {
 	}
 	if !r.InScope(sender, receiver, claim, message) {
 		return protocol.Errorf(protocol.NotAllowed, "the role %q reaches only machines that match %s, and %s does not", claim, r.role(claim).To, receiver.Name).
-			WithHint("on the broker, run: qmesh admin explain %s %s %s", sender.Name, receiver.Name, message)
+			WithHint("%s", ExplainHint(sender, receiver.Name, protocol.Resolve{Message: message, Role: claim}))
 	}
 	return r.MayHandle(receiver, message)
 }
@@ -134,13 +134,23 @@ func (r *Roles) reaches(sender, receiver Party, counts func(pattern) bool) bool 
 	}) != ""
 }
 
-// mayPing lets either end of a possible call find out whether the other is there, and whoever may list machines.
+// mayPing lets a machine find out whether one in its scope is there, or one that may call it. Whoever may list machines
+// knows that of all.
 func (r *Roles) mayPing(sender, receiver Party) error {
 	isCall := func(p pattern) bool { return !isAdmin(p.start) && !isStored(p.start) }
-	provides := r.first(sender, func(role *role) bool { return slices.ContainsFunc(role.provide, isCall) }) != ""
-	if sender.Name == receiver.Name || r.reaches(sender, receiver, isCall) || provides && r.reaches(receiver, sender, isCall) ||
+	isProvided := func(submitted pattern) bool {
+		meets := func(p pattern) bool {
+			return isCall(p) && (p.covers(submitted.start, nil) || submitted.covers(p.start, nil))
+		}
+		return isCall(submitted) && r.first(sender, func(role *role) bool { return slices.ContainsFunc(role.provide, meets) }) != ""
+	}
+	if sender.Name == receiver.Name || r.reaches(sender, receiver, isCall) || r.reaches(receiver, sender, isProvided) ||
 		r.Holds(sender, protocol.MsgAdminList) == nil {
 		return nil
+	}
+	if r.first(sender, func(role *role) bool { return role.To != "" }) != "" {
+		return protocol.Errorf(protocol.NotAllowed, "%s is outside the scope of the roles of %s", receiver.Name, sender.Name).
+			WithHint("on the broker, compare their labels: qmesh admin machine list")
 	}
 	return sender.denied("no role lets %s and %s call each other", sender.Name, receiver.Name)
 }

@@ -28,6 +28,9 @@ func parsePattern(text string) (p pattern, err error) {
 	p.start, p.label = start, strings.ToLower(label)
 	if !isStored(start) || protocol.CheckMessage(start) != nil || protocol.CheckName("key", label) != nil {
 		err = errors.New("a label such as $site may only end a pattern for logs or secrets, as in log/sales-$site")
+	} else if rest, ok := strings.CutPrefix(p.label, protocol.SiteLabel); ok && strings.IndexAny(rest, "-_.") == 0 {
+		// It could be a key of its own, and is far more often meant as the site with more behind it.
+		err = errors.New("$site may only end a pattern: write log/sales-jan-$site, and not log/sales-$site-jan")
 	}
 	return p, err
 }

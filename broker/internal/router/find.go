@@ -39,7 +39,10 @@ func (r *Router) newSearch(s *Session, query protocol.Resolve, now time.Time) se
 
 // find returns at least one route, in a stable order, or the reason why there is none.
 func (q *search) find() ([]route, error) {
-	if q.Target.Machine == "" {
+	switch {
+	case q.Target.Machine == "" && q.Message == protocol.MsgPing: // whose refusals would name machines outside the scope
+		return nil, errNoPing()
+	case q.Target.Machine == "":
 		return q.findByType()
 	}
 	p := q.routes.byName[q.Target.Machine]
@@ -150,6 +153,8 @@ func (q *search) whyNone(nearest error) error {
 		return nearest
 	case offline && home:
 		return protocol.Errorf(protocol.MachineOffline, "every machine in the site %s with a device of the type %q is offline", q.sender.Labels.Site(), deviceType)
+	case offline && (q.Where != "" || q.roles.UseLabels()):
+		return protocol.Errorf(protocol.MachineOffline, "every machine with a device of the type %q that this call may reach is offline", deviceType)
 	case offline:
 		return protocol.Errorf(protocol.MachineOffline, "every machine with a device of the type %q is offline", deviceType)
 	case nearest != nil:
@@ -159,7 +164,7 @@ func (q *search) whyNone(nearest error) error {
 	switch all := q.config.Registry.OfType(deviceType); {
 	case slices.ContainsFunc(all, outside):
 		return protocol.Errorf(protocol.NotAllowed, "no role of %s reaches such a device of the type %q", q.sender.Name, deviceType).
-			WithHint("on the broker, run: qmesh admin explain %s @%s %s", q.sender.Name, deviceType, q.Message)
+			WithHint("%s", policy.ExplainHint(q.sender, "@"+deviceType, q.Resolve))
 	case q.Where != "" && len(all) > 0:
 		return protocol.Errorf(protocol.DeviceTypeNotFound, "no machine that matches %s has a device of the type %q", q.Where, deviceType).
 			WithHint("see which there are: qmesh device list --mesh --type %s", deviceType)
@@ -178,7 +183,7 @@ func (q *search) findOn(p *presence, found []route) ([]route, error) {
 	case !q.selects(machine):
 		return nil, protocol.Errorf(protocol.DeviceNotFound, "%s does not match %s", machine.Name, q.Where).WithHint("leave the selector out, or correct it")
 	case q.Message == protocol.MsgPing && (qconn || q.qconn || !whole):
-		return nil, protocol.Errorf(protocol.UnknownMessage, "a ping goes from one sidecar to another")
+		return nil, errNoPing()
 	case qconn && !q.qconn && !q.allowUnsealed || !qconn && q.qconn && !p.offer.allowUnsealed:
 		return nil, protocol.Errorf(protocol.UnsealedPeer, "a call between %s and %s would not be sealed, since one is a qconn client", q.sender.Name, machine.Name)
 	case whole && (qconn || q.Message == protocol.MsgPing):

@@ -2,6 +2,10 @@ package router
 
 import "github.com/qmesh/qmesh/protocol"
 
+func errNoPing() error {
+	return protocol.Errorf(protocol.UnknownMessage, "a ping goes from one sidecar to another, and carries nothing")
+}
+
 // trail returns the payload for the answer to a ping: the link on which it left this broker, before those that a
 // further broker has named.
 func (c *call) trail(answer []byte) []byte {

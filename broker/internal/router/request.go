@@ -73,6 +73,8 @@ func (r *Router) request(s *Session, m *protocol.Message, body *link.BodyReader)
 		err = protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
 	case len(m.Payload) > modestPayload && s.presence.heldBytes >= maxHeldBytes:
 		err = protocol.Errorf(protocol.Busy, "the limit of %v in large requests in flight from one machine is reached", protocol.Size(maxHeldBytes))
+	case m.Type == protocol.MsgPing && (len(m.Payload) > 0 || body != nil || m.Enveloped || m.Handshake): // it needs no right to submit
+		err = errNoPing()
 	case s.presence.unread.Load() >= maxUnread && r.leavesUnread(s.presence, target.Machine, m.Type):
 		err = protocol.Errorf(protocol.Busy, "the limit of %d answers that wait for one machine to read them is reached", maxUnread)
 	default:

@@ -44,6 +44,12 @@ func (r *Router) returning() bool {
 // restart. So whoever is first back does not find the others offline. An empty question stands for discovery.
 func (r *Router) AwaitReturn(ctx context.Context, s *Session, query protocol.Resolve) {
 	const poll = 25 * time.Millisecond
+	if query != (protocol.Resolve{}) {
+		var err error
+		if query, err = checkQuery(query); err != nil { // which the answer will say
+			return
+		}
+	}
 	for r.awaitsReturn(s, query) {
 		select {
 		case <-time.After(poll):

@@ -59,7 +59,9 @@ func TestAPingKeepsToRolesAndRules(t *testing.T) {
 	t.Parallel()
 	mesh := meshtest.New(t, func(c *broker.Config) {
 		c.Roles = []broker.Role{{Name: "till", Submit: []string{"print"}}, {Name: "printer", Provide: []string{"print"}}}
+		c.Roles = append(c.Roles, broker.Role{Name: "stock", Submit: []string{"count"}})
 	})
+	mesh.Join("store", []string{"stock"})
 	till := mesh.Join("till", []string{"till"}, func(c *sidecar.Config) {
 		c.ContainerSocket, c.Apps = filepath.Join(filepath.Dir(c.Socket), "container.sock"), []sidecar.AppRule{{Account: "nobody", Call: []string{"*"}}}
 	})
@@ -68,6 +70,7 @@ func TestAPingKeepsToRolesAndRules(t *testing.T) {
 	ping(till.Socket, "front").OK()
 	ping(front.Socket, "till").OK()
 	ping(front.Socket, "back").Fails(protocol.NotAllowed)
+	ping(front.Socket, "store").Fails(protocol.NotAllowed) // it submits nothing that the printer provides
 
 	guest := meshtest.NewSocket(t, till.Config.ContainerSocket)
 	ping(guest, "front").Fails(protocol.NotAllowed)

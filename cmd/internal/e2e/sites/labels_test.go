@@ -92,6 +92,7 @@ func TestAWrongScopeStopsTheConfig(t *testing.T) {
 		`{name: a, submit: [admin/client/list], to: "site"}`: "would not limit",
 		`{name: a, submit: [print-$site]}`:                   "logs or secrets",
 		`{name: a, submit: [log/$site/x]}`:                   "may only end",
+		`{name: a, submit: [log/sales-$site-jan]}`:           "may only end",
 		`{name: a, provide: [log/$site*]}`:                   "may only end",
 	} {
 		file := meshtest.NewBroker(t, "roles: ["+role+"]").ConfigFile()
@@ -99,6 +100,8 @@ func TestAWrongScopeStopsTheConfig(t *testing.T) {
 		meshtest.Equal(t, "the exit status for "+role, result.Status, 1)
 		meshtest.Contains(t, result.Stderr, file, "roles", cause)
 	}
+	idle := meshtest.NewBroker(t, `roles: [{name: printer, provide: [print], to: "site=$site"}]`).ConfigFile()
+	meshtest.Contains(t, meshtest.Run(t, "", "qmesh-broker", "--config", idle, "--check-config").Stderr, "warning", "limits nothing in the role printer")
 	file := meshtest.NewSidecar(t, "shop", "hub", `forwards: [{listen: "8631", target: "@printer", message: print, where: "a b"}]`).ConfigFile()
 	meshtest.Contains(t, meshtest.Run(t, "", "qmesh-sidecar", "--config", file, "--check-config").Stderr, file, "where", `"a b"`)
 }

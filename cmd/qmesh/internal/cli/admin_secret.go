@@ -35,10 +35,14 @@ func readerNames(readers []localapi.Reader, state localapi.WrapState) string {
 	return commas(names)
 }
 
+func (c *cli) storedSecrets(ctx context.Context) ([]localapi.StoredSecret, error) {
+	return allPages(ctx, c.broker(), "/v1/admin/secrets", url.Values{},
+		func(page localapi.StoredSecretList) ([]localapi.StoredSecret, string) { return page.Secrets, page.Next })
+}
+
 func (c *cli) adminSecrets() *cobra.Command {
 	list := c.withJSON(c.command("list", "List the secrets, and who may read them", "  qmesh admin secret list", func(ctx context.Context, _ []string) error {
-		secrets, err := allPages(ctx, c.broker(), "/v1/admin/secrets", url.Values{},
-			func(page localapi.StoredSecretList) ([]localapi.StoredSecret, string) { return page.Secrets, page.Next })
+		secrets, err := c.storedSecrets(ctx)
 		if err != nil {
 			return err
 		}
@@ -53,11 +57,11 @@ func (c *cli) adminSecrets() *cobra.Command {
 			"The secret %s is removed."))
 }
 
-// checkReaders makes sure that the arguments name a machine, unless --where stands in its place.
-func checkReaders(args []string, bySelector bool) error {
+// checkReaders makes sure that the arguments name a machine, unless a flag stands in its place.
+func checkReaders(args []string, flag string, bySelector bool) error {
 	switch {
 	case bySelector && len(args) > 1:
-		return misuse("give a machine or --where, and not both")
+		return misuse("give a machine or %s, and not both", flag)
 	case !bySelector && len(args) < 2:
 		return misuse("MACHINE is missing")
 	}
@@ -66,14 +70,15 @@ func checkReaders(args []string, bySelector bool) error {
 
 func (c *cli) secretAssign() *cobra.Command {
 	var where protocol.Selector
+	var yes bool
 	command := c.withJSON(c.command("assign NAME [MACHINE]", "Let a machine read a secret, or all that match a selector",
 		"  qmesh admin secret assign web-tls shop-1\n  qmesh admin secret assign paris-pin --where site=paris",
 		func(ctx context.Context, args []string) error {
-			if err := checkReaders(args, where != ""); err != nil {
+			if err := checkReaders(args, "--where", where != ""); err != nil {
 				return err
 			}
 			if where != "" {
-				return c.assignWhere(ctx, args[0], where)
+				return c.assignWhere(ctx, args[0], where, yes)
 			}
 			reader, err := api.Send[localapi.Reader](ctx, c.broker(), http.MethodPut, api.Path(assignmentRoute, args...), &api.None{})
 			switch {
@@ -89,10 +94,14 @@ func (c *cli) secretAssign() *cobra.Command {
 			return nil
 		}))
 	whereFlag(command, &where, "in place of a machine, and of the secret's earlier selector: all machines, now and later,")
+	command.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask before a selector is replaced")
 	return command
 }
 
-func (c *cli) assignWhere(ctx context.Context, name string, where protocol.Selector) error {
+func (c *cli) assignWhere(ctx context.Context, name string, where protocol.Selector, yes bool) error {
+	if err := c.confirmSelector(ctx, name, where, yes); err != nil {
+		return err
+	}
 	secret, err := api.Send[localapi.StoredSecret](ctx, c.broker(), http.MethodPut, api.Path(selectionRoute, name), &localapi.SecretSelection{Where: where})
 	switch {
 	case lacksRoute(err):
@@ -112,6 +121,24 @@ func (c *cli) assignWhere(ctx context.Context, name string, where protocol.Selec
 	return nil
 }
 
+// confirmSelector says whom a selector picks and which one it replaces, as far as the caller may list those. At a terminal,
+// it asks before it replaces one.
+func (c *cli) confirmSelector(ctx context.Context, name string, where protocol.Selector, yes bool) error {
+	if machines, err := c.machinesWhere(ctx, where, url.Values{"status": {protocol.StatusApproved.String()}}); err == nil && !where.IsRelative() {
+		c.say("%s now picks %s.", where, counted(len(machines), "approved machine"))
+	}
+	secrets, _ := c.storedSecrets(ctx)
+	for _, secret := range secrets {
+		if secret.Name != name || secret.Where == "" || secret.Where == where {
+			continue
+		}
+		if c.say("It replaces %s, and the machines that only that picks lose the secret.", secret.Where); !yes && isTerminal(c.in) {
+			return c.agree(ctx, "Replace it?")
+		}
+	}
+	return nil
+}
+
 // lacksRoute reports whether a broker is too old to have what was asked for.
 func lacksRoute(err error) bool {
 	return errors.Is(err, protocol.NotFound) && strings.Contains(err.Error(), "has no route")
@@ -120,9 +147,9 @@ func lacksRoute(err error) bool {
 func (c *cli) secretUnassign() *cobra.Command {
 	var bySelector bool
 	command := c.command("unassign NAME [MACHINE]", "Serve a machine no more of a secret",
-		"  qmesh admin secret unassign web-tls shop-1\n  qmesh admin secret unassign paris-pin --where",
+		"  qmesh admin secret unassign web-tls shop-1\n  qmesh admin secret unassign paris-pin --selector",
 		func(ctx context.Context, args []string) error {
-			if err := checkReaders(args, bySelector); err != nil {
+			if err := checkReaders(args, "--selector", bySelector); err != nil {
 				return err
 			}
 			route, who := assignmentRoute, "The machine"
@@ -135,6 +162,6 @@ func (c *cli) secretUnassign() *cobra.Command {
 			}
 			return err
 		})
-	command.Flags().BoolVar(&bySelector, "where", false, "in place of a machine: take the secret's selector away, whichever it is")
+	command.Flags().BoolVar(&bySelector, "selector", false, "in place of a machine: take the secret's selector away, whichever it is")
 	return command
 }

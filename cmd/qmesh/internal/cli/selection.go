@@ -115,7 +115,12 @@ func (c *cli) confirm(ctx context.Context, s selection, verb string, machines []
 	if c.say("%s: %s.", count, someOf(names)); s.yes {
 		return nil
 	}
-	answer, err := c.ask(ctx, fmt.Sprintf("%s %s? [y/N] ", verb, count))
+	return c.agree(ctx, fmt.Sprintf("%s %s?", verb, count))
+}
+
+// agree returns an error unless the answer is yes.
+func (c *cli) agree(ctx context.Context, question string) error {
+	answer, err := c.ask(ctx, question+" [y/N] ")
 	if !isTerminal(c.in) {
 		c.say("")
 	}
