@@ -47,6 +47,9 @@ func (b *Broker) apply(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	if err := b.registry.CheckRoles(ctx, config.roles()); err != nil {
+		return fmt.Errorf("roles: %w", err)
+	}
 	ctx = store.Vital(ctx) // a config revokes tokens and narrows roles, and a full store must not keep the broker from starting
 	// The tokens come first, since only they can still be refused, and the providers and the address last, since they cannot fail.
 	if err := b.registry.ConfigureTokens(ctx, config.ProvisionTokens); err != nil {

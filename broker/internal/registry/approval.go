@@ -37,7 +37,10 @@ func (r *Registry) Approve(ctx context.Context, actor Actor, reference string, a
 			if err := tx.roles.CheckDefined(approval.Roles); err != nil {
 				return err
 			}
-			m.Roles = distinct(approval.Roles)
+			m.Roles, m.RolesFromToken = distinct(approval.Roles), false
+		}
+		if err := tx.checkTokenRoles(m); err != nil {
+			return err
 		}
 		if approval.Messages != nil {
 			m.Messages = distinct(approval.Messages)
@@ -70,17 +73,19 @@ func (tx *txn) takeName(actor Actor, m *Machine, replace bool) error {
 	}
 	if !replace {
 		return errNameHeld(holder).
-			WithHint("to revoke that one and give the name to this one, run: qmesh admin machine approve %s --replace", m.ID)
+			WithHint("to revoke that one and give the name to this one, run: qmesh admin machine approve %[1]s --replace; "+
+				"to keep both, first run: qmesh admin machine rename %[1]s NAME", m.ID)
 	}
 	if err := tx.roles.Holds(actor.Party, protocol.MsgAdminRevoke); err != nil {
 		return err
 	}
-	var err error
-	m.Labels, err = inherit(m.Labels, holder.Labels)
+	if len(holder.Labels) > 0 { // they belong to the place, whatever a spare's token gave it
+		m.Labels = holder.Labels
+	}
 	tx.putMachine(revoked(holder))
 	tx.audit(actor.Subject, protocol.MsgAdminRevoke, holder, "revoked, and replaced by %s", m.ID)
 	tx.distrustTokenOf(actor.Subject, holder, "replaced")
-	return err
+	return nil
 }
 
 // SetRoles replaces a machine's roles.
@@ -96,7 +101,7 @@ func (r *Registry) SetRoles(ctx context.Context, actor Actor, reference string, 
 		if err := tx.roles.MayGrant(actor.Party, added); err != nil {
 			return err
 		}
-		m.Roles = distinct(roles)
+		m.Roles, m.RolesFromToken = distinct(roles), false
 		tx.audit(actor.Subject, protocol.MsgAdminSetRoles, m, "roles %q", m.Roles)
 		return nil
 	})

@@ -75,7 +75,7 @@ func (tx *txn) provision(token *Token, name, keyHash, remote string) (m *Machine
 	if token.Terms != nil && !retry && !m.WasLetIn {
 		tx.spend(token, m)
 	}
-	if known == nil && !m.Approved {
+	if m.waits() && (known == nil || known.TokenID != m.TokenID) {
 		err = tx.checkRoom(token.ID)
 	}
 	return m, err

@@ -35,14 +35,6 @@ func grantLabels(roles *policy.Roles, actor Actor, labels protocol.Labels) (prot
 	return labels.Normalize()
 }
 
-// inherit returns the labels of a machine that takes another's place: that one's, under any that it has of its own.
-func inherit(own, before protocol.Labels) (protocol.Labels, error) {
-	merged := make(protocol.Labels)
-	maps.Copy(merged, before)
-	maps.Copy(merged, own)
-	return merged.Normalize()
-}
-
 // putLabels writes a machine's labels if they have changed. They have a record of their own, because a broker from before
 // labels would drop them from the machine's at its next renewal.
 func (tx *txn) putLabels(id string, labels protocol.Labels) {

@@ -37,6 +37,9 @@ type Machine struct {
 	Roles       []string  `cbor:"15,keyasint,omitempty"`
 	Messages    []string  `cbor:"16,keyasint,omitempty"`
 
+	// RolesFromToken is set while its roles are those that a provisioning token gave, and no admin has named them.
+	RolesFromToken bool `cbor:"52,keyasint,omitempty"`
+
 	Labels protocol.Labels `cbor:"-"` // from a record of their own
 
 	// Its certificates. Fingerprint and ExpiresAt describe the one that was last issued or shown.

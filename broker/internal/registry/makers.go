@@ -61,7 +61,7 @@ func (tx *txn) endMadeBy(actor audit.Subject, inUse string, isOut func(v *view, 
 			ended.Invites = append(ended.Invites, token)
 		}
 		if token.Approves() && isOut(tx.view, token.By.ID) && !tx.full() {
-			tx.switchApproveOff(actor, token, "its maker, "+token.By.Name+", is shut out")
+			tx.switchApproveOff(actor, token, makerIsOut(token))
 			ended.ApproveOff = append(ended.ApproveOff, id)
 		}
 	}
@@ -76,9 +76,13 @@ func (tx *txn) endMadeBy(actor audit.Subject, inUse string, isOut func(v *view, 
 }
 
 // outlivesMaker reports whether the machine that gave an admission has been revoked or replaced since.
-func (v *view) outlivesMaker(terms Admission) bool {
-	maker := v.machines[terms.By.ID]
-	return maker != nil && (maker.Revoked || terms.ByHost != 0 && terms.ByHost != maker.host())
+func (v *view) outlivesMaker(terms Admission) bool { return v.hostIsOut(terms.By.ID, terms.ByHost) }
+
+// hostIsOut reports whether an ID is that of a machine which is revoked, or has another host than this one. A host of 0
+// is not known.
+func (v *view) hostIsOut(id string, host uint64) bool {
+	m := v.machines[id]
+	return m != nil && (m.Revoked || host != 0 && host != m.host())
 }
 
 // host counts, from 1, the hosts that have had the record.

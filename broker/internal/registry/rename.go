@@ -2,6 +2,8 @@ package registry
 
 import (
 	"context"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/qmesh/qmesh/broker/internal/audit"
@@ -21,6 +23,7 @@ const (
 )
 
 // Rename gives a machine the name that its next certificate will have. Its present name calls a rename off.
+// A name that several machines have means none of them, since either could be the one that is to give way.
 func (r *Registry) Rename(ctx context.Context, actor Actor, reference, name string) (*Machine, error) {
 	name, err := protocol.MachineName(name)
 	if err != nil {
@@ -31,7 +34,9 @@ func (r *Registry) Rename(ctx context.Context, actor Actor, reference, name stri
 			WithHint("upgrade every broker first; see: qmesh admin brokers")
 	}
 	return r.change(ctx, actor, reference, false, func(tx *txn, m *Machine) error {
-		switch {
+		switch meant := tx.answeringTo(strings.ToLower(reference)); {
+		case len(meant) > 1 && slices.Contains(meant, tx.machines[m.ID]):
+			return errAmbiguous(meant, tx.now)
 		case m.Revoked:
 			return errRevokedForGood(m)
 		case !m.Renamable:
@@ -49,6 +54,15 @@ func (r *Registry) Rename(ctx context.Context, actor Actor, reference, name stri
 		tx.audit(actor.Subject, MsgRename, m, "becomes %s with its next certificate", name)
 		return nil
 	})
+}
+
+// answeringTo returns the machines that are not revoked, and have a name or are about to take it.
+func (v *view) answeringTo(name string) []*Machine {
+	found := slices.DeleteFunc(slices.Clone(v.named(name)), func(m *Machine) bool { return m.Revoked })
+	if m := v.byNextName[name]; m != nil {
+		found = append(found, m)
+	}
+	return found
 }
 
 // Misnamed reports whether a certificate with this name must be renewed at once.

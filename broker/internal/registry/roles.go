@@ -13,16 +13,25 @@ import (
 // format keeps it from starting, and this name, which it refuses, stops one that is running.
 const scopeGuard = "(roles with a scope need a newer qmesh-broker)"
 
+// CheckRoles returns the error with which DefineRoles would refuse definitions now.
+func (r *Registry) CheckRoles(ctx context.Context, definitions []policy.Role) error {
+	_, err := r.checkedRoles(ctx, definitions)
+	return err
+}
+
+func (r *Registry) checkedRoles(ctx context.Context, definitions []policy.Role) (*policy.Roles, error) {
+	roles, err := policy.NewRoles(definitions)
+	if err == nil && roles.UseLabels() && !r.Roles().UseLabels() && r.config.CheckBrokers != nil {
+		err = r.config.CheckBrokers(ctx)
+	}
+	return roles, err
+}
+
 // DefineRoles replaces the role definitions.
 func (r *Registry) DefineRoles(ctx context.Context, definitions []policy.Role) error {
-	roles, err := policy.NewRoles(definitions)
+	roles, err := r.checkedRoles(ctx, definitions)
 	if err != nil {
 		return err
-	}
-	if roles.UseLabels() && !r.Roles().UseLabels() && r.config.CheckBrokers != nil {
-		if err := r.config.CheckBrokers(ctx); err != nil {
-			return err
-		}
 	}
 	return r.update(ctx, func(tx *txn) error {
 		same := func(a, b policy.Role) bool {

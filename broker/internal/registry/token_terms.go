@@ -40,6 +40,8 @@ type TokenTerms struct {
 	MaxUses    int       `cbor:"5,keyasint,omitempty"`
 	Uses       int       `cbor:"6,keyasint,omitempty"`
 	UsedUpAt   time.Time `cbor:"7,keyasint,omitzero"`
+	// ByHost is the host that made the token, as in an Admission.
+	ByHost uint64 `cbor:"8,keyasint,omitempty"`
 }
 
 // terms checks that an actor may give what an order asks for. They are nil if it asks for nothing.
@@ -148,14 +150,13 @@ func (tx *txn) spend(token *Token, m *Machine) {
 	}
 	put(tx, token.storeKey(), token)
 
-	// A role may have changed since the token was made. One that is not defined could come back as an admin's.
-	unfit := func(role string) bool {
-		return tx.roles.GiveAdminRights([]string{role}) || tx.roles.CheckDefined([]string{role}) != nil
-	}
-	m.TokenID, m.Labels, m.Roles = token.ID, terms.Labels, slices.DeleteFunc(slices.Clone(terms.Roles), unfit)
-	switch at, taken := slices.IndexFunc(terms.Roles, unfit), tx.checkFree(m.Name, m.ID, tx.now); {
-	case at >= 0:
-		tx.audit(token.subject(), actionWithhold, m, "the role %s has admin rights or is not defined, so it waits for approval without that", terms.Roles[at])
+	withheld := terms.Withheld(tx.roles)
+	m.TokenID, m.Labels = token.ID, terms.Labels
+	m.Roles = slices.DeleteFunc(slices.Clone(terms.Roles), func(role string) bool { return slices.Contains(withheld, role) })
+	m.RolesFromToken = len(m.Roles) > 0
+	switch taken := tx.checkFree(m.Name, m.ID, tx.now); {
+	case len(withheld) > 0:
+		tx.audit(token.subject(), actionWithhold, m, "the role %s has admin rights or is not defined, so it waits for approval without that", withheld[0])
 	case !terms.Approve:
 	case taken != nil:
 		tx.audit(token.subject(), actionWithhold, m, "%s, so it waits for approval", protocol.AsError(taken).Message)
@@ -165,16 +166,42 @@ func (tx *txn) spend(token *Token, m *Machine) {
 	}
 }
 
+// Withheld returns the roles that the token no longer gives, because they have gained an admin right. One that is not
+// defined is among them, since it could come back as an admin's.
+func (t *TokenTerms) Withheld(roles *policy.Roles) []string {
+	return slices.DeleteFunc(slices.Clone(t.Roles), func(role string) bool {
+		return !roles.GiveAdminRights([]string{role}) && roles.CheckDefined([]string{role}) == nil
+	})
+}
+
+// checkTokenRoles keeps a first approval from granting, unnamed, a token's role that has since gained an admin right.
+func (v *view) checkTokenRoles(m *Machine) error {
+	for _, role := range m.Roles {
+		if m.RolesFromToken && !m.WasApproved && v.roles.GiveAdminRights([]string{role}) {
+			return protocol.Errorf(protocol.InvalidState, "%s has the role %s from its provisioning token, and that role has since gained admin rights", m.Name, role).
+				WithHint("name the roles that it is to have: qmesh admin machine approve %s --roles ROLE,...", m.ID)
+		}
+	}
+	return nil
+}
+
 // actionWithhold is what the audit log calls it when a token gives a machine less than its terms.
 const actionWithhold = "token/withhold"
 
-// suspicion finds the revocations of a broker that does not see the token, and so has left it approving.
+// suspicion says why a token must cease to approve, if that was missed: by a broker that does not see the token, or
+// because its maker was shut out just as it was made.
 func (v *view) suspicion(token *Token) string {
-	if name := v.revokedFrom[token.ID]; name != "" && token.Approves() {
+	switch name := v.revokedFrom[token.ID]; {
+	case !token.Approves():
+	case name != "":
 		return holderIsOut(name, "revoked")
+	case v.hostIsOut(token.By.ID, token.Terms.ByHost):
+		return makerIsOut(token)
 	}
 	return ""
 }
+
+func makerIsOut(token *Token) string { return "its maker, " + token.By.Name + ", is shut out" }
 
 func holderIsOut(name, how string) string {
 	return fmt.Sprintf("%s, which it let in, was %s and may still hold it", name, how)

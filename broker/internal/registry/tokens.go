@@ -79,6 +79,9 @@ func (r *Registry) CreateToken(ctx context.Context, actor Actor, order TokenOrde
 		if token.Terms, err = order.terms(tx.roles, actor); err != nil {
 			return err
 		}
+		if maker := tx.machines[actor.Subject.ID]; maker != nil && token.Approves() {
+			token.Terms.ByHost = maker.host()
+		}
 		if order.Lifetime != 0 {
 			token.ExpiresAt = tx.now.Add(order.Lifetime)
 		}
