@@ -87,4 +87,14 @@ type Data struct {
 	DeviceType string    `cbor:"7,keyasint,omitempty" json:"device_type,omitempty"`
 	Secret     string    `cbor:"8,keyasint,omitempty" json:"secret,omitempty"`
 	Version    uint64    `cbor:"9,keyasint,omitempty" json:"version,omitempty"`
+	// Devices is how many a summary stands for. That has no Device.
+	Devices int `cbor:"10,keyasint,omitempty" json:"devices,omitempty"`
+}
+
+// Subject names the machine as an event's text does.
+func (d Data) Subject() string {
+	if d.Site == "" {
+		return d.Machine
+	}
+	return d.Machine + " (site " + d.Site + ")"
 }

@@ -24,6 +24,8 @@ type Stream struct {
 	// Wanted reports whether a webhook takes a type. Other events stay out of the journal.
 	Wanted func(Type) bool
 
+	ration ration
+
 	mu   sync.Mutex
 	last int64 // the time of the latest ID, so that IDs rise even if the clock stands or steps back
 }
@@ -39,6 +41,8 @@ func (s *Stream) Changes(events []Event) (changes []store.Change) {
 		if event.Type.kind().audit == listed {
 			changes = append(changes, s.Audit.Change(event.entry()))
 		}
+	}
+	for _, event := range s.ration.fit(events) {
 		if s.Wanted(event.Type) {
 			journal = append(journal, s.stamp(event))
 		}
@@ -63,6 +67,7 @@ func (s *Stream) Announce(events []Event) {
 	if s == nil {
 		return
 	}
+	s.ration.spend(events)
 	for _, event := range events {
 		s.Count(event.Type)
 		switch kind := event.Type.kind(); kind.audit {

@@ -2,6 +2,7 @@ package webhook
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -26,6 +27,9 @@ const (
 	sortPause = 100 * time.Millisecond
 )
 
+// errTermOver ends the sorting when the broker stops, another leads, or the receivers change.
+var errTermOver = errors.New("the queues must be loaded again")
+
 // Config is what a Dispatcher works with.
 type Config struct {
 	Store   store.Store
@@ -47,6 +51,7 @@ type Dispatcher struct {
 	queues atomic.Pointer[[]*queue] // while it delivers
 
 	journalled atomic.Bool // the journal may have records
+	complained time.Time   // when a failure of the store was last logged; it belongs to lead
 }
 
 // New returns a dispatcher with no receivers.
@@ -91,12 +96,11 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 		})
 	})
 	g.Go(func() error {
-		for logged := (time.Time{}); running.Err() == nil; {
-			if !d.Leads() {
+		for running.Err() == nil {
+			if d.Leads() {
+				d.lead(running)
+			} else {
 				sleep(running, leadPace, nil)
-			} else if err := d.lead(running); err != nil && running.Err() == nil && time.Since(logged) > longestRetry {
-				d.Logger.Error("cannot queue events for the webhooks, so they wait", "error", err)
-				logged = time.Now()
 			}
 		}
 		return nil
@@ -107,60 +111,81 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	return nil
 }
 
-// lead delivers until the receivers change, another broker leads, or the store fails.
-func (d *Dispatcher) lead(ctx context.Context) error {
+// lead delivers until the receivers change or another broker leads. The queues outlast a store that fails, since only they
+// know how long each event and receiver must rest.
+func (d *Dispatcher) lead(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	hooks := d.hooks.Load()
-	queues, err := d.load(ctx, *hooks)
+	queues, err := d.load(ctx, hooks)
 	if err != nil {
-		sleep(ctx, storeRest, nil)
-		return err
+		if !errors.Is(err, errTermOver) {
+			d.restAfter(ctx, err)
+		}
+		return
 	}
 	d.queues.Store(&queues)
 	defer d.queues.Store(nil)
 	for _, q := range queues {
 		workers.Go(func() { q.run(ctx) })
 	}
-	for d.journalled.Store(true); ctx.Err() == nil && d.Leads() && d.hooks.Load() == hooks; sleep(ctx, leadPace, d.wake) {
+	for d.journalled.Store(true); d.inTerm(ctx, hooks); sleep(ctx, leadPace, d.wake) {
 		if !d.journalled.Swap(false) {
 			continue
 		}
-		if err := d.sort(ctx, hooks, queues); err != nil {
-			sleep(ctx, storeRest, nil) // the queues go on meanwhile
-			return err                 // a part may be stored, which only loading them again shows
+		if err := d.sort(ctx, hooks, queues); errors.Is(err, errTermOver) {
+			return
+		} else if err != nil {
+			d.journalled.Store(true)
+			d.restAfter(ctx, err)
 		}
 		sleep(ctx, sortPause, nil)
 	}
-	return nil
 }
 
-func (d *Dispatcher) load(ctx context.Context, hooks Hooks) (queues []*queue, err error) {
-	overflow := store.Batch{Store: d.Store}
-	for _, hook := range hooks {
+// inTerm reports whether this broker is still to deliver, and to these receivers.
+func (d *Dispatcher) inTerm(ctx context.Context, hooks *Hooks) bool {
+	return ctx.Err() == nil && d.Leads() && d.hooks.Load() == hooks
+}
+
+// restAfter waits after a failure of the store, which it logs now and then.
+func (d *Dispatcher) restAfter(ctx context.Context, err error) {
+	if ctx.Err() == nil && time.Since(d.complained) > longestRetry {
+		d.Logger.Error("cannot queue events for the webhooks, so they wait", "error", err)
+		d.complained = time.Now()
+	}
+	sleep(ctx, storeRest, nil)
+}
+
+func (d *Dispatcher) load(ctx context.Context, hooks *Hooks) (queues []*queue, err error) {
+	var overflow []store.Change
+	for _, hook := range *hooks {
 		q := &queue{Dispatcher: d, hook: hook, wake: make(chan struct{}, 1)}
+		var stored []events.Event
 		err := store.Visit(ctx, d.Store, q.key(""), "", func(_ string, event events.Event) (bool, error) {
-			return true, addAll(ctx, &overflow, q.add([]events.Event{event}))
+			stored = append(stored, event)
+			return true, nil
 		})
 		if err != nil {
 			return nil, err
 		}
+		overflow = append(overflow, q.add(stored)...)
 		queues = append(queues, q)
 	}
-	return queues, overflow.Flush(ctx)
+	return queues, d.write(ctx, hooks, overflow)
 }
 
 // sort empties the journal into the queues. A record goes only after its events are in those, and sorting it twice does no harm.
 func (d *Dispatcher) sort(ctx context.Context, hooks *Hooks, queues []*queue) error {
 	for page, err := range d.Store.Pages(ctx, events.JournalPrefix, "") {
-		if err != nil || d.hooks.Load() != hooks { // the page may have events for a receiver that is new
+		if err != nil {
 			return err
 		}
 		// Few at a time, so that the store holds little more than the queues may.
 		for entries := range slices.Chunk(page, store.MaxChanges/2) {
-			if err := d.sortSome(ctx, entries, queues); err != nil {
+			if err := d.sortSome(ctx, hooks, entries, queues); err != nil {
 				return err
 			}
 		}
@@ -168,7 +193,7 @@ func (d *Dispatcher) sort(ctx context.Context, hooks *Hooks, queues []*queue) er
 	return nil
 }
 
-func (d *Dispatcher) sortSome(ctx context.Context, entries []store.Entry, queues []*queue) error {
+func (d *Dispatcher) sortSome(ctx context.Context, hooks *Hooks, entries []store.Entry, queues []*queue) error {
 	var changes []store.Change
 	fresh := make([][]events.Event, len(queues))
 	for _, entry := range entries {
@@ -187,28 +212,29 @@ func (d *Dispatcher) sortSome(ctx context.Context, entries []store.Entry, queues
 	for _, entry := range entries {
 		changes = append(changes, store.Change{Key: entry.Key})
 	}
-	batch := store.Batch{Store: d.Store}
-	if err := addAll(ctx, &batch, changes); err != nil {
-		return err
-	}
-	if err := batch.Flush(ctx); err != nil {
+	if err := d.write(ctx, hooks, changes); err != nil {
 		return err
 	}
 	changes = nil
 	for i, q := range queues {
 		changes = append(changes, q.add(fresh[i])...)
 	}
-	if err := addAll(ctx, &batch, changes); err != nil {
-		return err
-	}
-	return batch.Flush(ctx)
+	return d.write(ctx, hooks, changes)
 }
 
-func addAll(ctx context.Context, batch *store.Batch, changes []store.Change) error {
-	for _, change := range changes {
-		if err := batch.Add(ctx, change); err != nil {
-			return err
+// write makes the changes in their order, and fails only with errTermOver. It repeats what the store refuses, because to give
+// up halfway would leave events in the store that no queue knows.
+func (d *Dispatcher) write(ctx context.Context, hooks *Hooks, changes []store.Change) error {
+	for len(changes) > 0 {
+		if !d.inTerm(ctx, hooks) {
+			return errTermOver
 		}
+		some := changes[:min(len(changes), store.MaxChanges)] // an event is so small that these always fit
+		if _, err := d.Store.Commit(ctx, nil, some); err != nil {
+			d.restAfter(ctx, err)
+			continue
+		}
+		changes = changes[len(some):]
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package webhook
 
 import (
+	"cmp"
 	"context"
 	"math/rand/v2"
 	"slices"
@@ -14,7 +15,7 @@ import (
 const (
 	queuePrefix = "webhook/" // HOOK/EVENT
 
-	// maxQueued is room for 5,000 machines to go and come back. Past it, the oldest event is dropped.
+	// maxQueued is room for 5,000 machines to go and come back. Past it, events are dropped.
 	maxQueued = 10_000
 	// retrySpan is how long an event is tried.
 	retrySpan = 24 * time.Hour
@@ -66,14 +67,37 @@ func (q *queue) add(fresh []events.Event) (overflow []store.Change) {
 	for _, event := range fresh {
 		q.waiting = append(q.waiting, &delivery{Event: event})
 	}
-	excess := max(len(q.waiting)-maxQueued, 0)
-	for _, old := range q.waiting[:excess] {
-		overflow = append(overflow, store.Change{Key: q.key(old.ID)})
-		q.Count(resultDropped)
-	}
-	q.waiting, q.dropped = slices.Delete(q.waiting, 0, excess), q.dropped+excess
 	nudge(q.wake)
+	if len(q.waiting) <= maxQueued {
+		return nil
+	}
+	lost := surplus(q.waiting, len(q.waiting)-maxQueued)
+	q.waiting = slices.DeleteFunc(q.waiting, func(d *delivery) bool {
+		if lost[d] {
+			overflow = append(overflow, store.Change{Key: q.key(d.ID)})
+			q.Count(resultDropped)
+		}
+		return lost[d]
+	})
+	q.dropped += len(lost)
 	return overflow
+}
+
+// surplus picks count deliveries, each the oldest of the machine that then has the most waiting, so that one machine cannot
+// push out the events of the others.
+func surplus(waiting []*delivery, count int) map[*delivery]bool {
+	type ranked struct{ place, later int } // later counts the newer ones of its machine
+	ranks, seen := make([]ranked, len(waiting)), make(map[string]int)
+	for i, d := range slices.Backward(waiting) {
+		ranks[i] = ranked{i, seen[d.Data.MachineID]}
+		seen[d.Data.MachineID]++
+	}
+	slices.SortFunc(ranks, func(a, b ranked) int { return cmp.Or(b.later-a.later, a.place-b.place) })
+	picked := make(map[*delivery]bool, count)
+	for _, rank := range ranks[:count] {
+		picked[waiting[rank.place]] = true
+	}
+	return picked
 }
 
 func (q *queue) length() int {
@@ -83,22 +107,28 @@ func (q *queue) length() int {
 }
 
 // next returns what to try now, or else how long to wait. The events of one machine keep their order, so that the last word
-// on it is the true one.
-func (q *queue) next() (*delivery, time.Duration) {
+// on it is the true one. Among the machines, the event that has failed the least goes first, so that those which the receiver
+// always refuses cannot take every turn.
+func (q *queue) next() (best *delivery, wait time.Duration) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	wait, held := longestRetry, make(map[string]bool)
+	now, seen := time.Now(), make(map[string]bool)
+	wait = longestRetry
 	for _, d := range q.waiting {
-		if held[d.Data.MachineID] {
+		if seen[d.Data.MachineID] {
 			continue
 		}
-		left := time.Until(d.due)
-		if left <= 0 {
+		seen[d.Data.MachineID] = true
+		switch left := d.due.Sub(now); {
+		case left > 0:
+			wait = min(wait, left)
+		case d.failures == 0:
 			return d, 0
+		case best == nil || d.failures < best.failures:
+			best, wait = d, 0
 		}
-		wait, held[d.Data.MachineID] = min(wait, left), true
 	}
-	return nil, wait
+	return best, wait
 }
 
 // settle notes an attempt. Only a failure drops what is old, so a broker that was off for a day still tries.

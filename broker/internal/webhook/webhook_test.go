@@ -188,6 +188,6 @@ func TestRetryAfterIsKept(t *testing.T) {
 		r.after(time.Second, 2)
 		r.answers(http.StatusOK)
 		r.after(88*time.Second, 2)
-		r.after(2*time.Second, 0, "a", "b")
+		r.after(2*time.Second, 0, "b", "a") // the one that has yet to fail goes first
 	})
 }
