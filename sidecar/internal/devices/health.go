@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,7 +14,11 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 	"github.com/qmesh/qmesh/sidecar/internal/health"
+	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
+
+// sickKey holds the names of the unhealthy devices, since their checks may be others at the next start.
+const sickKey = "unhealthy-devices"
 
 // healthCheck is that of one handler.
 type healthCheck struct {
@@ -36,7 +41,25 @@ func newHealthCheck(h handlerRecord, address apps.Address, owner *uint32, endpoi
 }
 
 // LoadHealth recalls which devices were unhealthy. It must come before Configure.
-func (t *Table) LoadHealth() error { return t.monitor.Load() }
+func (t *Table) LoadHealth() (err error) {
+	if t.sick, err = state.Get[map[string]bool](t.state, sickKey); err != nil {
+		return err
+	}
+	t.sickOnDisk = t.sick
+	return t.monitor.Load()
+}
+
+// storeSick writes only a change, and so nothing while all is well.
+func (t *Table) storeSick(logger *slog.Logger, sick map[string]bool) {
+	if maps.Equal(sick, t.sickOnDisk) {
+		return
+	}
+	if err := state.Put(t.state, sickKey, sick); err != nil {
+		logger.Warn("cannot store which devices are unhealthy", "error", err)
+		return
+	}
+	t.sickOnDisk = sick
+}
 
 // WatchHealth tries the handlers' health checks until ctx ends, and tells the broker their verdicts.
 func (t *Table) WatchHealth(ctx context.Context, interval time.Duration, logger *slog.Logger) {
@@ -45,7 +68,9 @@ func (t *Table) WatchHealth(ctx context.Context, interval time.Duration, logger 
 		t.changing.Lock()
 		before, now := t.set(), t.judged(t.set())
 		t.current.Store(&now)
+		sick := t.sick
 		t.changing.Unlock()
+		t.storeSick(logger, sick)
 		t.logHealth(logger, told, now)
 		if told = now; !protocol.SameDevices(before.advertised, now.advertised) {
 			t.Changed(ctx)
@@ -63,7 +88,7 @@ func (t *Table) healthChecks() map[string]health.Probe {
 	return probes
 }
 
-// verdict is unhealthy if any of the device's checks is, which it then returns, and healthy once all are.
+// verdict is unhealthy if any of the device's checks is, and healthy once all are. Until then it returns a check that has not passed.
 func (t *Table) verdict(d *device) (verdict protocol.Health, failing healthCheck) {
 	if len(d.checks) > 0 {
 		verdict = protocol.Healthy
@@ -73,17 +98,23 @@ func (t *Table) verdict(d *device) (verdict protocol.Health, failing healthCheck
 		case protocol.Unhealthy:
 			return own, check
 		case protocol.Unchecked:
-			verdict = own
+			verdict, failing = own, check
 		case protocol.Healthy:
 		}
 	}
 	return verdict, failing
 }
 
-// judged returns the set with the verdicts as they are now.
+// judged returns the set with the verdicts as they are now. Only a success mends a device, and a new check is none. The caller
+// holds t.changing.
 func (t *Table) judged(set deviceSet) deviceSet {
+	wasSick := t.sick
+	t.sick = make(map[string]bool)
 	return set.withHealth(func(d *device) protocol.Health {
 		verdict, _ := t.verdict(d)
+		if verdict == protocol.Unhealthy || verdict == protocol.Unchecked && wasSick[d.Name] {
+			verdict, t.sick[d.Name] = protocol.Unhealthy, true
+		}
 		return verdict
 	})
 }
@@ -127,12 +158,18 @@ func (t *Table) logHealth(logger *slog.Logger, before, now deviceSet) {
 
 // diagnoseHealth reports what the checks have found, and tries none itself.
 func (t *Table) diagnoseHealth() (checks []localapi.Check) {
-	for _, d := range t.set().sorted {
+	set := t.set()
+	for i, d := range set.sorted {
 		for _, own := range d.checks {
 			check := localapi.Check{Name: "health " + d.Name + " " + own.message, Verdict: localapi.Pass, Detail: "its check passes"}
 			switch standing := t.monitor.Standing(own.key); {
 			case standing.Verdict == protocol.Unhealthy:
 				check.Verdict, check.Detail = localapi.Fail, fmt.Sprintf("its check fails, so calls to @%s pass it over: %v", d.Type, standing.Cause)
+			case standing.Verdict == protocol.Unchecked && set.advertised[i].Health == protocol.Unhealthy:
+				check.Verdict, check.Detail = localapi.Fail, fmt.Sprintf("the device is unhealthy and this check has yet to pass, so calls to @%s pass it over", d.Type)
+				if standing.Cause != nil {
+					check.Detail += ": " + standing.Cause.Error()
+				}
 			case standing.Failures > 0:
 				check.Verdict = localapi.Warning
 				check.Detail = fmt.Sprintf("its check has failed %d of the %d times that make it unhealthy: %v", standing.Failures, health.FailuresToCondemn, standing.Cause)

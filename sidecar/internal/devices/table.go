@@ -34,6 +34,9 @@ type Table struct {
 
 	changing sync.Mutex
 	holders  map[*pullQueue]int // the apps that are attached to a device, which keeps its queue while it is replaced
+	sick     map[string]bool    // the names of the unhealthy devices; replaced, and never changed
+
+	sickOnDisk map[string]bool // belongs to WatchHealth
 }
 
 // New returns an empty table. Configure fills it.

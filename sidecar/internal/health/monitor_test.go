@@ -20,6 +20,11 @@ const interval = 10 * time.Second
 // watch runs a monitor until the test ends, and counts its reports.
 func watch(t *testing.T, checks map[string]Probe) (m *Monitor, reports *atomic.Int32) {
 	t.Helper()
+	return watchChanging(t, func() map[string]Probe { return checks })
+}
+
+func watchChanging(t *testing.T, checks func() map[string]Probe) (m *Monitor, reports *atomic.Int32) {
+	t.Helper()
 	file, err := state.Open(filepath.Join(t.TempDir(), "state", "db"))
 	if err != nil {
 		t.Fatal(err)
@@ -29,7 +34,7 @@ func watch(t *testing.T, checks map[string]Probe) (m *Monitor, reports *atomic.I
 	go func() {
 		m.Run(t.Context(), Config{
 			Interval: interval, Logger: slog.New(slog.DiscardHandler),
-			Checks: func() map[string]Probe { return checks }, Report: func(context.Context) { reports.Add(1) },
+			Checks: checks, Report: func(context.Context) { reports.Add(1) },
 		})
 		ended <- file.Close()
 	}()
@@ -91,6 +96,36 @@ func TestChecksThatHangAreBoundedAndDelayNoOther(t *testing.T) {
 		time.Sleep(10 * interval)
 		if got := tries.Load() - before; got != 10 || reports.Load() > 50 {
 			t.Errorf("the well one was tried %d times in 10 intervals; %d reports", got, reports.Load())
+		}
+	})
+}
+
+func TestNewChecksTakeNoOthersTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var mended atomic.Bool
+		hang := func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() }
+		printer := func(ctx context.Context) error {
+			if mended.Load() {
+				return nil
+			}
+			return hang(ctx)
+		}
+		m, _ := watchChanging(t, func() map[string]Probe {
+			checks := map[string]Probe{"printer": printer}
+			for i := range 2 * laneWidth {
+				checks[fmt.Sprint(time.Now().Unix(), " ", i)] = hang
+			}
+			return checks
+		})
+		for _, want := range []protocol.Health{protocol.Unhealthy, protocol.Healthy} {
+			for range 90 {
+				time.Sleep(time.Second)
+				m.Wake()
+			}
+			if got := m.Standing("printer"); got.Verdict != want {
+				t.Fatalf("got %+v, want the verdict %d", got, want)
+			}
+			mended.Store(true)
 		}
 	})
 }

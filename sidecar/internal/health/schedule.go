@@ -83,7 +83,7 @@ func (s *schedule) run(ctx context.Context) {
 	}
 }
 
-// reconcile puts a new check at the head of its queue, since someone has just added it and looks for the verdict.
+// reconcile puts a new check at the tail of its queue, so that an app which keeps adding some takes no other's turn.
 func (s *schedule) reconcile() {
 	now := s.Checks()
 	s.monitor.keepOnly(now)
@@ -101,7 +101,7 @@ func (s *schedule) reconcile() {
 	}
 	isGone := func(c *check) bool { return c.gone }
 	s.prompt.waiting = slices.DeleteFunc(s.prompt.waiting, isGone)
-	s.stalls.waiting = append(added, slices.DeleteFunc(s.stalls.waiting, isGone)...)
+	s.stalls.waiting = append(slices.DeleteFunc(s.stalls.waiting, isGone), added...)
 }
 
 // enqueueDue leaves out a check that has only just been tried, so that one short fault does not count twice.
