@@ -53,7 +53,7 @@
 #
 #   webhooks:
 #     - url: https://chat.example.com/hooks/qmesh
-#       secret: whsec_ReplaceThisWithASecretOfYourOwn0
+#       secret: whsec_...
 #       events: [machine.offline, machine.online]
 #webhooks:
 

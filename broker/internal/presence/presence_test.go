@@ -288,6 +288,14 @@ func TestTwoThatLeadAnnounceOnce(t *testing.T) {
 	})
 }
 
+func TestRaisingTheLifetimeMakesNoMachineExpiring(t *testing.T) {
+	inRig(t, func(r *rig) {
+		r.start(func(c *Config) { c.CertLifetime = 12 * certLifetime }).see(true, r.enrol("shop"))
+		r.after(certLifetime*3/4-time.Minute, nil)
+		r.after(2*time.Minute, one(events.MachineExpiring))
+	})
+}
+
 func TestAFailingStoreHidesNoAbsence(t *testing.T) {
 	inRig(t, func(r *rig) {
 		h, shop := r.start(), r.enrol("shop")

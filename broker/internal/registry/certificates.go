@@ -139,7 +139,7 @@ func (m *Machine) describe(cert *x509.Certificate) {
 	if fingerprint := pki.FingerprintOf(cert.Raw); fingerprint != m.Fingerprint {
 		m.Previous, m.Fingerprint = m.Fingerprint, fingerprint
 	}
-	m.ExpiresAt = cert.NotAfter
+	m.ExpiresAt, m.Lifetime = cert.NotAfter, cert.NotAfter.Sub(pki.IssuedAt(cert))
 }
 
 // Admit notes that a machine has shown a verified certificate. It returns Revoked, ErrSuperseded or Busy if the machine

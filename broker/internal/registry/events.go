@@ -11,15 +11,17 @@ import (
 
 // Event returns one about the machine, whose text starts with its name and site and goes on as given.
 func (m *Machine) Event(kind events.Type, format string, args ...any) events.Event {
-	who, site := m.Name, m.Labels.Site()
-	if site != "" {
-		who += " (site " + site + ")"
-	}
-	return events.Event{Type: kind, Text: who + " " + fmt.Sprintf(format, args...), Data: events.Data{Machine: m.Name, MachineID: m.ID, Site: site}}
+	data := events.Data{Machine: m.Name, MachineID: m.ID, Site: m.Labels.Site()}
+	return events.Event{Type: kind, Text: data.Subject() + " " + fmt.Sprintf(format, args...), Data: data}
 }
 
-// ExpiringFrom returns when an approved machine's renewal is long overdue. It is due when a third of the lifetime is left.
-func (m *Machine) ExpiringFrom(lifetime time.Duration) time.Time {
+// ExpiringFrom returns when an approved machine's renewal is long overdue. It is due when a third of its certificate's
+// lifetime is left. The configured lifetime only caps the estimate for a record that does not state its own.
+func (m *Machine) ExpiringFrom(configured time.Duration) time.Time {
+	lifetime := m.Lifetime
+	if lifetime == 0 {
+		lifetime = min(configured, m.ExpiresAt.Sub(m.CreatedAt), m.ExpiresAt.Sub(m.RenewedAt))
+	}
 	return m.ExpiresAt.Add(-lifetime / 4)
 }
 
@@ -34,6 +36,8 @@ func (tx *txn) noteEvents(m *Machine) {
 	switch {
 	case m.Revoked && known && !old.Revoked:
 		tx.happened = append(tx.happened, old.Event(events.MachineRevoked, "was revoked")) // a removal drops the labels
+	case known && m.Admission != old.Admission && m.host() != old.host():
+		tx.happened = append(tx.happened, old.Event(events.MachineRevoked, "was replaced by a new host, and the old one is revoked"))
 	case m.Status(tx.now) == protocol.StatusPending && (!known || old.Status(tx.now) != protocol.StatusPending):
 		tx.happened = append(tx.happened, m.Event(events.MachinePending, "is waiting for approval"))
 	case m.Cloned(tx.now) && !old.Cloned(tx.now):

@@ -42,3 +42,25 @@ func TestOnlyAChangeOfHealthIsAnEvent(t *testing.T) {
 		}
 	}
 }
+
+func TestExpiringGoesByTheCertificatesOwnLifetime(t *testing.T) {
+	t.Parallel()
+	const day = 24 * time.Hour
+	end := time.Now()
+	ago := func(days time.Duration) time.Time { return end.Add(-days * day) }
+	for name, c := range map[string]struct {
+		record     Machine
+		configured time.Duration
+	}{
+		"the setting was raised":           {Machine{Lifetime: 40 * day, CreatedAt: ago(900)}, 365 * day},
+		"it was lowered":                   {Machine{Lifetime: 40 * day, CreatedAt: ago(900)}, day},
+		"an older record":                  {Machine{CreatedAt: ago(40)}, 365 * day},
+		"an older one that has renewed":    {Machine{CreatedAt: ago(900), RenewedAt: ago(40)}, 365 * day},
+		"an older one that enrolled again": {Machine{CreatedAt: ago(900)}, 40 * day},
+	} {
+		c.record.ExpiresAt = end
+		if left := end.Sub(c.record.ExpiringFrom(c.configured)); left != 10*day {
+			t.Errorf("%s: it is expiring with %v left, and should be with 10 days", name, left)
+		}
+	}
+}

@@ -42,7 +42,7 @@ type Machine struct {
 
 	Labels protocol.Labels `cbor:"-"` // from a record of their own
 
-	// Its certificates. Fingerprint and ExpiresAt describe the one that was last issued or shown.
+	// Its certificates. Fingerprint, ExpiresAt and Lifetime describe the one that was last issued or shown.
 	Issued      uint64          `cbor:"17,keyasint"`           // the highest counter that was signed
 	Used        uint64          `cbor:"18,keyasint"`           // the highest that was shown; lower ones are refused
 	Floor       uint64          `cbor:"30,keyasint,omitempty"` // lower ones are from before it enrolled again, and count as revoked
@@ -50,6 +50,7 @@ type Machine struct {
 	Previous    pki.Fingerprint `cbor:"20,keyasint,omitzero"`
 	ExpiresAt   time.Time       `cbor:"21,keyasint"`
 	RenewedAt   time.Time       `cbor:"22,keyasint,omitzero"`
+	Lifetime    time.Duration   `cbor:"41,keyasint,omitempty"` // an older broker drops it
 
 	// What it says about itself, and where it was seen.
 	Devices        []protocol.Device `cbor:"23,keyasint,omitempty"`

@@ -44,7 +44,9 @@ func checkSample[C daemon.Config](t *testing.T, name string, defaults func() C) 
 	}
 	meshtest.Equal(t, "what the sample changes as it is", changes(string(sample)), nil)
 	meshtest.Equal(t, "the settings shown at another value than their default", changes(extract(shownSetting)), nil)
-	if len(changes(extract(shownExample))) == 0 {
+	// A secret in a sample is known to all, so it is one that must be replaced.
+	examples := strings.ReplaceAll(extract(shownExample), "whsec_...", "whsec_"+strings.Repeat("A", 32))
+	if len(changes(examples)) == 0 {
 		t.Error("the examples set nothing")
 	}
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -71,6 +72,35 @@ func TestWebhooksFollowADevicesHealth(t *testing.T) {
 	meshtest.Equal(t, "all events", receiver.Taken(), []string{"device.unhealthy shop", "device.healthy shop"})
 }
 
+func TestAThousandDevicesThatShareACheckRaiseOneEvent(t *testing.T) {
+	t.Parallel()
+	receiver, app := meshtest.NewReceiver(t), meshtest.App(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) })
+	mesh := meshtest.New(t, receiver.For("device.unhealthy"))
+	mesh.Join("shop", nil, func(c *sidecar.Config) {
+		c.HealthInterval = protocol.Duration(50 * time.Millisecond)
+		for i := range 1000 {
+			c.Devices = append(c.Devices, sidecar.Device{Name: fmt.Sprint("d", i), Type: "printer", Handlers: []sidecar.Handler{{Message: "print", URL: app, Health: "/health"}}})
+		}
+	})
+	meshtest.Equal(t, "the text", receiver.Await("device.unhealthy", "shop").Text, "shop reports 1000 of its devices as unhealthy")
+}
+
+func TestAReplacedHostIsAnnouncedAsRevoked(t *testing.T) {
+	t.Parallel()
+	receiver := meshtest.NewReceiver(t)
+	mesh := meshtest.New(t, receiver.For("machine.revoked"))
+	enrol := func(order string) {
+		invite := meshtest.Decode[localapi.ProvisionToken](mesh.Do(http.MethodPost, "/v1/admin/invites", order))
+		mesh.Machine("shop", func(c *sidecar.Config) { c.ProvisionToken = invite.Token }).Start().Reaches(localapi.Connected)
+	}
+	enrol(`{"name":"shop"}`)
+	enrol(`{"name":"shop","replace":true}`)
+	mesh.Do(http.MethodPost, "/v1/admin/machines/shop/revoke", "").OK()
+	meshtest.Until(t, "both have come", func() bool { return len(receiver.Taken()) >= 2 })
+	both := receiver.Attempts()
+	meshtest.Equal(t, "the texts", []string{both[0].Text, both[1].Text}, []string{"shop was replaced by a new host, and the old one is revoked", "shop was revoked"})
+}
+
 func TestAMachineThatFailsToRenewIsAnnounced(t *testing.T) {
 	t.Parallel()
 	receiver := meshtest.NewReceiver(t)
@@ -123,7 +153,9 @@ func TestWebhooksAreReloadedAndTested(t *testing.T) {
 		})
 		return hub.CLI("admin", "webhook", "test")
 	}
-	entry := fmt.Sprintf("webhooks:\n- {url: %q, secret_file: %s, events: machine.pending}\n", receiver.URL, file)
+	urlFile := filepath.Join(hub.Folder, "url")
+	meshtest.Must(t, os.WriteFile(urlFile, []byte(receiver.URL+"\n"), 0o600))
+	entry := fmt.Sprintf("webhooks:\n- {url_file: %s, secret_file: %s, events: machine.pending}\n", urlFile, file)
 	meshtest.Equal(t, "the status", reload(entry, 1).Status, 0)
 	receiver.Await("webhook.test", "")
 	(&meshtest.Mesh{Socket: hub.Socket, Config: broker.Config{Listen: hub.Address}}).Pending("shop")
@@ -141,12 +173,19 @@ func TestABadWebhookStopsTheConfigAndShowsNoSecret(t *testing.T) {
 	t.Parallel()
 	const url, secret = "url: https://example.invalid/hush", "secret: whsec_hushhushhushhushhushhushhushhush"
 	hub := meshtest.NewBroker(t, "")
+	sample, err := os.ReadFile("../../../../configs/broker.yaml")
+	meshtest.Must(t, err)
+	sampleSecret := string(regexp.MustCompile(`secret: whsec_\S*`).Find(sample))
 	for entry, words := range map[string]string{
 		secret:                                  "webhook 1: url: it must be a URL",
 		"url: ftp://hush, " + secret:            "webhook 1: url: it must be a URL",
 		"url: 'http://hush:99999', " + secret:   "its port",
 		url:                                     "webhook 1: secret: it must be whsec_",
 		url + ", secret: whsec_hush":            "24 to 64 bytes",
+		url + ", " + sampleSecret:               "make one with: echo whsec_$(openssl rand -base64 32)",
+		"url_file: 'https://hush', " + secret:   "url_file: it takes the path of a file",
+		"url_file: /none, " + secret:            "url_file: open /none",
+		url + ", url_file: /none, " + secret:    "url_file: url is set too",
 		url + ", secret_file: whsec_hush":       "it takes the path of a file",
 		url + ", secret_file: /none":            "secret_file: open /none",
 		url + ", secret_file: /none, " + secret: "keep one",
