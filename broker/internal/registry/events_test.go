@@ -47,7 +47,7 @@ func TestExpiringGoesByTheCertificatesOwnLifetime(t *testing.T) {
 	t.Parallel()
 	const day = 24 * time.Hour
 	end := time.Now()
-	ago := func(days time.Duration) time.Time { return end.Add(-days * day) }
+	ago := func(days int) time.Time { return end.Add(-time.Duration(days) * day) }
 	for name, c := range map[string]struct {
 		record     Machine
 		configured time.Duration
