@@ -43,6 +43,9 @@ type ProvisionToken struct {
 	Approve   bool            `json:"approve"`
 	// ApproveOff says why a token that once approved no longer does.
 	ApproveOff string `json:"approve_off,omitempty"`
+	// WithheldRoles are those of Roles that have gained an admin right or are not defined. While there are any, its
+	// machines wait for approval without them.
+	WithheldRoles []string `json:"withheld_roles,omitempty"`
 
 	// Uses counts the machines that have enrolled with a token that has terms.
 	Uses int `json:"uses,omitempty"`

@@ -514,6 +514,7 @@ paths:
       - {$ref: "#/components/parameters/machine"}
     put:
       summary: Rename a machine, online or not. That takes effect with the renewal which it brings about.
+      description: A name that several unrevoked machines have gives `conflict`, with their IDs.
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/NameAssignment"}}}
       responses:
@@ -1312,6 +1313,7 @@ components:
         labels: {$ref: "#/components/schemas/Labels"}
         approve: {type: boolean}
         approve_off: {type: string, description: Why a token that once approved no longer does.}
+        withheld_roles: {type: array, items: {type: string}, description: Those of its roles that have gained an admin right or are not defined. Its machines wait for approval without them.}
         max_uses: {type: integer}
         uses: {type: integer, description: Counted for a token with terms.}
         ended: {type: string, description: Why it enrols no more machines.}

@@ -109,6 +109,7 @@ func (s *Service) describeToken(token *registry.Token) localapi.ProvisionToken {
 	if terms := token.Terms; terms != nil {
 		described.Roles, described.Labels, described.Approve, described.ApproveOff = terms.Roles, terms.Labels, terms.Approve, terms.ApproveOff
 		described.MaxUses, described.Uses, described.Ended = terms.MaxUses, terms.Uses, token.Ended(time.Now())
+		described.WithheldRoles = terms.Withheld(s.Registry.Roles())
 	}
 	if !token.ExpiresAt.IsZero() {
 		described.ExpiresAt = new(token.ExpiresAt.UTC().Truncate(time.Second))

@@ -114,6 +114,8 @@ func TestATokenGivesNoRoleThatHasBecomeAnAdmins(t *testing.T) {
 	h.enrol("till", token, localapi.Pending)
 	meshtest.Equal(t, "its roles", h.record("till").Roles, []string{})
 	meshtest.Contains(t, h.Log.String(), "the role till has admin rights")
+	list := h.CLI("admin", "token", "list")
+	meshtest.Contains(t, list.Stdout+list.Stderr, " withheld ", "admin rights or are not defined: till")
 }
 
 func TestApproveGoesOff(t *testing.T) {

@@ -63,17 +63,27 @@ func (c *cli) codeApprove() *cobra.Command {
 					return protocol.Errorf(protocol.NotApproved, "nothing is approved").WithHint("with another pin, the machine is not talking to this broker")
 				}
 			}
+			var holder localapi.Machine
+			if admission.Replace {
+				if applicant, _ := api.Get[localapi.Applicant](ctx, c.broker(), api.Path(codeRoute, args[0])); applicant.Holder != "" {
+					holder = c.lookUp(ctx, applicant.Holder)
+				}
+			}
 			applicant, err := api.Send[localapi.Applicant](ctx, c.broker(), http.MethodPost, api.Path(codeRoute+"/approve", args[0]), &admission)
 			if err == nil && asks {
 				c.say("%s is approved.", applicant.Name)
-				return nil
+			} else {
+				err = c.reportApplicant(applicant, err, applicant.Name+" is approved.")
 			}
-			return c.reportApplicant(applicant, err, applicant.Name+" is approved.")
+			if err == nil && !c.json && admission.Replace && holder.ID+applicant.Holder != "" {
+				c.sayHandover(holder, admission.Labels)
+			}
+			return err
 		}))
 	flags := command.Flags()
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
 	flags.BoolVar(&admission.Replace, "replace", false, "give it the record of the machine that has its name, and shut that host out")
-	labelFlags(command, &admission.Labels)
+	labelFlags(command, &admission.Labels, replacesLabels)
 	flags.BoolVarP(&yes, "yes", "y", false, "do not ask whether the pins agree")
 	return command
 }
@@ -119,11 +129,14 @@ func (c *cli) invite() *cobra.Command {
 				return printJSON(c, token)
 			}
 			c.say("This link is secret, and works once, within %v. On %s, run: qmesh up 'JOIN-LINK'", order.ExpiresIn, token.Machine)
+			if order.Replace {
+				c.sayHandover(c.lookUp(ctx, token.Machine), order.Labels)
+			}
 			return c.print(token.Join)
 		}))
 	flags := command.Flags()
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between")
-	labelFlags(command, &order.Labels)
+	labelFlags(command, &order.Labels, replacesLabels)
 	flags.StringVar(&expires, "expires", "24h", "how long the link lasts: a `DURATION`")
 	flags.BoolVar(&order.Replace, "replace", false, "give it the record of the machine that has this name, and shut that host out")
 	return command

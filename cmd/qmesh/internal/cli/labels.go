@@ -44,9 +44,12 @@ func (f labelFlag) Set(text string) error {
 	return nil
 }
 
-func labelFlags(command *cobra.Command, labels *protocol.Labels) {
-	command.Flags().Var(labelFlag{labels, protocol.SiteLabel}, "site", "the `SITE` that it belongs to; short for --label site=SITE")
-	command.Flags().Var(labelFlag{labels, ""}, "label", "a label as `KEY=VALUE`; may be repeated")
+// replacesLabels ends the help of the flags where the machine may have labels already.
+const replacesLabels = " (the labels given replace all that it had)"
+
+func labelFlags(command *cobra.Command, labels *protocol.Labels, note string) {
+	command.Flags().Var(labelFlag{labels, protocol.SiteLabel}, "site", "the `SITE` that it belongs to; short for --label site=SITE"+note)
+	command.Flags().Var(labelFlag{labels, ""}, "label", "a label as `KEY=VALUE`; may be repeated"+note)
 }
 
 func (c *cli) machineLabel() *cobra.Command {
@@ -93,6 +96,11 @@ func splitLabelChanges(args []string, named bool) (names []string, set protocol.
 		}
 		if err != nil {
 			return nil, nil, nil, usageError{err}
+		}
+	}
+	for _, key := range removed {
+		if set[key] != "" {
+			return nil, nil, nil, misuse("the label %s is both set and removed", key)
 		}
 	}
 	if len(set)+len(removed) == 0 {

@@ -133,9 +133,13 @@ func (c *cli) machineApprove() *cobra.Command {
 					own = c.ownMachine(ctx)
 				}
 				heir := own.heir(ctx, reference, approval)
+				before := c.rivals(ctx, reference, approval)
 				m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/approve", reference), &approval)
 				if err != nil && heir != nil && own.isRevoked(ctx) {
-					return *heir, nil
+					m, err = *heir, nil
+				}
+				if err == nil && !c.json {
+					c.sayLabelsLost(before, m)
 				}
 				return m, err
 			})
@@ -144,7 +148,7 @@ func (c *cli) machineApprove() *cobra.Command {
 	flags.StringArrayVar(&roles, "roles", nil, "its `ROLES`, with commas between (default: those that it has)")
 	flags.StringArrayVar(&messages, "messages", nil, "the only message `TYPES` that it may handle; '' for no limit")
 	flags.BoolVar(&approval.Replace, "replace", false, "take the name over from the machine that holds it, and revoke that one")
-	labelFlags(command, &approval.Labels)
+	labelFlags(command, &approval.Labels, replacesLabels)
 	pick.flags(command)
 	return command
 }
@@ -187,6 +191,11 @@ func (c *cli) machineRevoke() *cobra.Command {
 		func(ctx context.Context, args []string) error {
 			own := c.ownMachine(ctx)
 			return c.changeMachines(ctx, pick, args, "Revoke", func(reference string) (localapi.Machine, error) {
+				if !pick.yes && pick.where == "" {
+					if err := c.confirmHolder(ctx, "Revoke", reference); err != nil {
+						return localapi.Machine{}, err
+					}
+				}
 				m, err := api.Send[localapi.Machine](ctx, c.broker(), http.MethodPost, api.Path(machineRoute+"/revoke", reference), &api.None{})
 				if err != nil && own.is(reference) && own.isRevoked(ctx) {
 					return own.record(), nil
@@ -200,6 +209,9 @@ func (c *cli) machineRevoke() *cobra.Command {
 
 func (c *cli) machineRemove() *cobra.Command {
 	return c.command("remove MACHINE", "Revoke a machine, and take it off the list", "  qmesh admin machine remove shop-1", func(ctx context.Context, args []string) error {
+		if err := c.confirmHolder(ctx, "Remove", args[0]); err != nil {
+			return err
+		}
 		own := c.ownMachine(ctx)
 		if err := api.Delete(ctx, c.broker(), api.Path(machineRoute, args[0])); err != nil && (!own.is(args[0]) || !own.isRevoked(ctx)) {
 			return err

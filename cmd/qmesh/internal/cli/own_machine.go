@@ -61,6 +61,11 @@ func (m *ownMachine) heir(ctx context.Context, reference string, approval locala
 			if approval.Messages != nil {
 				heir.Messages = approval.Messages
 			}
+			if approval.Labels != nil {
+				heir.Labels = approval.Labels
+			} else if len(m.status.Labels) > 0 {
+				heir.Labels = m.status.Labels
+			}
 			return &heir
 		}
 	}

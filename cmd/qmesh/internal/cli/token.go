@@ -59,7 +59,7 @@ func (c *cli) tokenCreate() *cobra.Command {
 	flags := command.Flags()
 	flags.StringVar(&order.Note, "note", "", "`TEXT` that says what the token is for")
 	flags.StringArrayVar(&roles, "roles", nil, "the `ROLES` of its machines, with commas between")
-	labelFlags(command, &order.Labels)
+	labelFlags(command, &order.Labels, "")
 	flags.BoolVar(&order.Approve, "approve", false, "let its machines in by themselves; needs --expires or --max-uses")
 	flags.StringVar(&expires, "expires", "", "the `DURATION` after which it enrols nothing (default: never)")
 	flags.IntVar(&order.MaxUses, "max-uses", 0, "the `COUNT` of machines that it enrols (default: no limit)")
@@ -95,6 +95,9 @@ func (c *cli) tokenList() *cobra.Command {
 		for _, t := range tokens {
 			if t.Ended != "" {
 				c.say("The token %s %s.", printable(t.ID), printable(t.Ended))
+			} else if len(t.WithheldRoles) > 0 {
+				c.say("The token %s withholds roles that have gained admin rights or are not defined: %s. Its machines wait for approval without them.",
+					t.ID, strings.Join(t.WithheldRoles, ", "))
 			}
 			c.sayApproveOff(t)
 		}
@@ -116,6 +119,8 @@ func tokenRow(t localapi.ProvisionToken) []string {
 		approve = "off"
 	} else if t.Ended != "" {
 		approve = "ended"
+	} else if t.Approve && len(t.WithheldRoles) > 0 {
+		approve = "withheld"
 	}
 	return []string{
 		t.ID, t.Source, when(t.CreatedAt), expires, strconv.Itoa(t.Pending), uses, approve, commas(t.Roles), t.Labels.String(), t.CreatedBy, cmp.Or(t.Note, t.Machine),
