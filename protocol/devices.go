@@ -67,7 +67,7 @@ func SameDevices(a, b []Device) bool {
 func (d *Device) same(other *Device) bool {
 	a, b := d.Messages, other.Messages
 	shared := len(a) == len(b) && len(a) > 0 && &a[0] == &b[0] // as is usual between one list and the next
-	return d.Name == other.Name && d.Type == other.Type && d.Health == other.Health && (shared || slices.Equal(a, b))
+	return d.Name == other.Name && d.Type == other.Type && d.Health == other.Health && d.Served == other.Served && (shared || slices.Equal(a, b))
 }
 
 // CheckDeviceLimits returns TooLarge if one machine may not have all these devices.
@@ -92,6 +92,9 @@ func encodedSize(devices []Device) int {
 		}
 		if d.Health != Unchecked {
 			size += 1 + headSize(int(d.Health))
+		}
+		if d.Served {
+			size += 2
 		}
 		for _, message := range d.Messages {
 			size += headSize(len(message)) + len(message)

@@ -14,7 +14,10 @@ import (
 func deviceLists() *rapid.Generator[[]Device] {
 	text := rapid.SampledFrom([]string{"", "a", "b", strings.Repeat("c", 24), strings.Repeat("d", 300)})
 	return rapid.SliceOfN(rapid.Custom(func(t *rapid.T) Device {
-		return Device{Name: text.Draw(t, "name"), Type: text.Draw(t, "type"), Messages: append([]string(nil), rapid.SliceOfN(text, 0, 30).Draw(t, "messages")...)}
+		return Device{
+			Name: text.Draw(t, "name"), Type: text.Draw(t, "type"), Messages: append([]string(nil), rapid.SliceOfN(text, 0, 30).Draw(t, "messages")...),
+			Served: rapid.Bool().Draw(t, "served"),
+		}
 	}), 0, 30)
 }
 

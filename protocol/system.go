@@ -91,6 +91,8 @@ type Device struct {
 	Type     string   `cbor:"2,keyasint"`
 	Messages []string `cbor:"9,keyasint,omitempty"`
 	Health   Health   `cbor:"10,keyasint,omitempty"`
+	// Served says that it lasts only while its app runs, so its going is no sign that it was given up.
+	Served bool `cbor:"11,keyasint,omitempty"`
 }
 
 // Health is the verdict of a device's health checks.

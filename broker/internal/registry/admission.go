@@ -138,7 +138,7 @@ func (r *Registry) enrol(tx *txn, terms Admission, key *ecdsa.PublicKey, remote 
 		m = new(*rival)
 		m.Issued = (m.Issued/pki.HostLeap + 1) * pki.HostLeap
 		// What belonged to the old host goes with it.
-		m.Keyring, m.CardSum, m.Devices, m.DiskError = "", [8]byte{}, nil, ""
+		m.Keyring, m.CardSum, m.Devices, m.Absent, m.DiskError = "", [8]byte{}, nil, nil, ""
 		m.AdminUntil, m.ClonedAt, m.NextName, m.Renamable = time.Time{}, time.Time{}, "", false
 		tx.distrustTokenOf(terms.By, rival, "replaced")
 		if own != nil {

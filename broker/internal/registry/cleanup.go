@@ -57,5 +57,9 @@ func (tx *txn) cleanUp(m *Machine) {
 		m = new(*m)
 		m.AdminUntil = time.Time{}
 		tx.putMachine(m)
+	case len(m.Awaited(tx.now)) < len(m.Absent):
+		m = new(*m)
+		m.noteAbsent(m.Devices, tx.now)
+		tx.putMachine(m)
 	}
 }

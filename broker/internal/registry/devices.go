@@ -78,6 +78,7 @@ func (r *Registry) describe(ctx context.Context, id string, edit func(*txn, *Mac
 		}
 		if !protocol.SameDevices(m.Devices, old.Devices) {
 			newDevices = m.Subject()
+			m.noteAbsent(old.Devices, tx.now)
 		}
 		if newDevices.ID != "" || !bytes.Equal(m.withoutDevices(), old.withoutDevices()) {
 			tx.putMachine(m)

@@ -56,7 +56,7 @@ func (r *Registry) Each(visit func(*Machine, *policy.Roles)) {
 	}
 }
 
-// OfType returns the machines of the fleet that have a device of this type.
+// OfType returns the machines of the fleet that have a device of this type, even an absent one.
 func (r *Registry) OfType(deviceType string) []*Machine {
 	r.mu.RLock()
 	defer r.mu.RUnlock()

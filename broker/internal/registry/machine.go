@@ -62,6 +62,9 @@ type Machine struct {
 	MachineIP      string            `cbor:"26,keyasint,omitempty"`
 	RemoteAddr     string            `cbor:"27,keyasint,omitempty"`
 
+	// Absent holds the served devices that have left it while it had a site.
+	Absent []AbsentDevice `cbor:"60,keyasint,omitempty"`
+
 	// Its renaming. A broker from before that drops both, which only calls it off.
 	NextName  string `cbor:"50,keyasint,omitempty"` // held for it until a certificate with that name is shown
 	Renamable bool   `cbor:"51,keyasint,omitempty"`

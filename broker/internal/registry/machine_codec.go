@@ -65,6 +65,7 @@ func appendDevice(out []byte, d *protocol.Device) []byte {
 		w.String(message)
 	}
 	w.Uint(10, uint64(d.Health))
+	w.Bool(11, d.Served)
 	return w.Out
 }
 

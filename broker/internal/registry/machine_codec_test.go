@@ -17,7 +17,10 @@ func TestARecordReadsTheSameWithEitherCodec(t *testing.T) {
 	t.Parallel()
 	text := rapid.SampledFrom([]string{"", "a", "b", strings.Repeat("c", 24), strings.Repeat("d", 300)})
 	lists := rapid.SliceOfN(rapid.Custom(func(t *rapid.T) protocol.Device {
-		return protocol.Device{Name: text.Draw(t, "name"), Type: text.Draw(t, "type"), Messages: rapid.SliceOfN(text, 0, 30).Draw(t, "messages")}
+		return protocol.Device{
+			Name: text.Draw(t, "name"), Type: text.Draw(t, "type"), Messages: rapid.SliceOfN(text, 0, 30).Draw(t, "messages"),
+			Served: rapid.Bool().Draw(t, "served"),
+		}
 	}), 0, 30)
 	rapid.Check(t, func(t *rapid.T) {
 		m := &Machine{ID: "id", Name: "shop", CreatedAt: time.Unix(1, 5), Devices: lists.Draw(t, "devices")}

@@ -128,7 +128,9 @@ func (v *view) setMachine(id string, value []byte) (err error) {
 		went, came = old.offered(), m.offered()
 	}
 	v.countTypes(id, came, 1)
+	v.countTypes(id, m.remembered(), 1)
 	v.countTypes(id, went, -1)
+	v.countTypes(id, old.remembered(), -1)
 	return nil
 }
 

@@ -36,7 +36,7 @@ func (r *Router) Discover(s *Session, query protocol.Discover) []protocol.Offer 
 			if query.DeviceType != "" && device.Type != query.DeviceType {
 				continue
 			}
-			if o.qconn {
+			if device.Served = false; o.qconn { // how a device is kept is no news to its callers
 				device.Messages = o.machine.Advertised
 			}
 			device.Messages = slices.DeleteFunc(slices.Clone(device.Messages), denied)

@@ -47,7 +47,7 @@ func (q *search) example() (receiver *registry.Machine, lead string, err error) 
 		lead = fmt.Sprintf("machines that may take it: %d. ", len(machines))
 	default:
 		lead = "no machine may take it. "
-		machines = slices.DeleteFunc(q.config.Registry.OfType(q.Target.DeviceType), func(m *registry.Machine) bool { return !q.selects(m) || !slices.ContainsFunc(m.Devices, q.fits) })
+		machines = slices.DeleteFunc(q.config.Registry.OfType(q.Target.DeviceType), func(m *registry.Machine) bool { return !q.selects(m) || !q.has(m) })
 	}
 	if len(machines) == 0 && q.Where != "" {
 		return nil, "", fmt.Errorf("no machine that matches %s has a device of the type %q that handles %q", q.Where, q.Target.DeviceType, q.Message)

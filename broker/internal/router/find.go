@@ -73,9 +73,25 @@ func (q *search) fits(device protocol.Device) bool {
 	return device.Type == q.Target.DeviceType && (len(device.Messages) == 0 || slices.Contains(device.Messages, q.Message))
 }
 
-// couldServe reports whether a machine would be found, if it were online.
+// has reports whether a machine has a device that fits, or had one until its app ended.
+func (q *search) has(m *registry.Machine) bool {
+	return slices.ContainsFunc(m.Devices, q.fits) || slices.ContainsFunc(m.Awaited(q.now), q.fits)
+}
+
+// stopped returns the first device that fits on an online machine, but whose app has ended.
+func (q *search) stopped(machines []*registry.Machine) (first protocol.Target) {
+	for _, m := range machines {
+		awaited := m.Awaited(q.now)
+		if i := slices.IndexFunc(awaited, q.fits); i >= 0 && q.online(m) != nil && (first.Machine == "" || m.Name < first.Machine) {
+			first = protocol.Target{Machine: m.Name, Device: awaited[i].Name}
+		}
+	}
+	return first
+}
+
+// couldServe reports whether a machine would be found, if it were online and its apps ran.
 func (q *search) couldServe(m *registry.Machine) bool {
-	if !q.selects(m) || !slices.ContainsFunc(m.Devices, q.fits) || !q.inScope(m) {
+	if !q.selects(m) || !q.has(m) || !q.inScope(m) {
 		return false
 	}
 	_, err := q.decide(m)
@@ -148,9 +164,12 @@ func (q *search) whyNone(nearest error) error {
 	deviceType := q.Target.DeviceType
 	candidates, home := q.candidates()
 	offline := slices.ContainsFunc(candidates, func(m *registry.Machine) bool { return q.online(m) == nil && (home || m.Connected(q.now)) })
-	switch {
+	switch stopped := q.stopped(candidates); {
 	case errors.Is(nearest, protocol.HandlerUnreachable):
 		return nearest
+	case stopped.Machine != "":
+		return protocol.Errorf(protocol.MachineOffline, "the app that serves %v is not running, and no other device of the type %q is there to take the call",
+			stopped, deviceType).WithHint("start it on %s", stopped.Machine)
 	case offline && home:
 		return protocol.Errorf(protocol.MachineOffline, "every machine in the site %s with a device of the type %q is offline", q.sender.Labels.Site(), deviceType)
 	case offline && (q.Where != "" || q.roles.UseLabels()):
@@ -226,6 +245,11 @@ func (q *search) offline() (away []protocol.Route) {
 	for _, m := range candidates {
 		for _, device := range m.Devices {
 			if p := q.online(m); q.fits(device) && (p == nil || !p.machine.Connected(q.now)) {
+				away = append(away, protocol.Route{Machine: m.Name, Device: device.Name})
+			}
+		}
+		for _, device := range m.Awaited(q.now) {
+			if q.fits(device) {
 				away = append(away, protocol.Route{Machine: m.Name, Device: device.Name})
 			}
 		}

@@ -78,6 +78,6 @@ func (r *Router) awaitsReturn(s *Session, query protocol.Resolve) bool {
 		return len(found) > 0
 	}
 	candidates, _ := q.candidates()
-	back := func(m *registry.Machine) bool { return q.online(m) != nil }
+	back := func(m *registry.Machine) bool { return q.online(m) != nil && slices.ContainsFunc(m.Devices, q.fits) }
 	return slices.ContainsFunc(candidates, missing) && (q.All || !slices.ContainsFunc(candidates, back))
 }

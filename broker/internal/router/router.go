@@ -69,9 +69,13 @@ func (r *Router) MachineChanged(id string) {
 	if p := r.known[id]; p != nil {
 		r.refresh(p)
 	}
-	// A machine that is offline still keeps its site's calls from going elsewhere.
-	if m := r.config.Registry.Machine(id); m != nil && m.Labels.Site() != "" && (r.known[id] == nil || r.known[id].offer == nil) {
-		r.withdrawDevices(m, m.Devices, func(s *Session) bool { return s.presence.machine.Labels.Site() == m.Labels.Site() })
+	// A device whose app has ended, or whose machine is offline, still keeps its site's calls from going elsewhere.
+	if m := r.config.Registry.Machine(id); m != nil && m.Labels.Site() != "" {
+		away := m.Awaited(time.Now())
+		if r.known[id] == nil || r.known[id].offer == nil {
+			away = append(away, m.Devices...)
+		}
+		r.withdrawDevices(m, away, func(s *Session) bool { return s.presence.machine.Labels.Site() == m.Labels.Site() })
 	}
 }
 

@@ -179,7 +179,7 @@ func (d *device) public() localapi.Device {
 }
 
 func (d *device) advertised() protocol.Device {
-	advertised := protocol.Device{Name: d.Name, Type: d.Type}
+	advertised := protocol.Device{Name: d.Name, Type: d.Type, Served: d.origin == attached}
 	for _, h := range d.Handlers {
 		advertised.Messages = append(advertised.Messages, h.Message)
 	}

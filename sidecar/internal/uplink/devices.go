@@ -78,10 +78,10 @@ type report struct {
 
 func (u *Uplink) report(s *Session, state protocol.State) report {
 	devices := u.config.Devices()
-	if !s.KnowsSites() { // that broker would drop the verdicts, and then refuse each change for its sum
+	if !s.KnowsSites() { // that broker would drop these fields, and then refuse each change for its sum
 		devices = slices.Clone(devices)
 		for i := range devices {
-			devices[i].Health = protocol.Unchecked
+			devices[i].Health, devices[i].Served = protocol.Unchecked, false
 		}
 	}
 	return report{session: s, state: state, diskError: u.diskError(), devices: devices}
