@@ -5,6 +5,7 @@ package releases
 import (
 	"errors"
 	"net/http"
+	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -91,10 +92,16 @@ func TestAnOlderBrokerKeepsLabelsAndRefusesAScope(t *testing.T) {
 func TestAnOlderBrokerNeverServesAClusterWithAScope(t *testing.T) {
 	etcd := onEtcd(t)
 	old, current := meshtest.NewBroker(t, short+etcd).As(beforeSites).Start(), meshtest.NewBroker(t, short+etcd).Start()
+	tokens := func() string { return current.Do(http.MethodGet, "/v1/admin/provision-tokens", "").OK().Body }
+	before := tokens()
 	current.Configure(short + etcd + scopedRoles)
+	config, err := os.ReadFile(current.ConfigFile())
+	meshtest.Must(t, err)
+	meshtest.Must(t, os.WriteFile(current.ConfigFile(), []byte(strings.Replace(string(config), meshtest.Token, "another-"+meshtest.Token, 1)), 0o600))
 	current.Signal(syscall.SIGHUP)
 	meshtest.Until(t, "the reload is refused", func() bool { return strings.Contains(current.Log.String(), "upgrade every broker first") })
 	old.Do(http.MethodGet, "/v1/health", "").OK()
+	meshtest.Equal(t, "the tokens after the refusal", tokens(), before)
 
 	// One that stands still for longer than its lease is not seen, and meets the scope when it runs again.
 	old.Signal(syscall.SIGSTOP)

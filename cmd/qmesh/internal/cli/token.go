@@ -115,11 +115,12 @@ func tokenRow(t localapi.ProvisionToken) []string {
 	} else if t.Uses > 0 {
 		uses = strconv.Itoa(t.Uses)
 	}
-	if t.ApproveOff != "" {
+	switch {
+	case t.ApproveOff != "":
 		approve = "off"
-	} else if t.Ended != "" {
+	case t.Ended != "":
 		approve = "ended"
-	} else if t.Approve && len(t.WithheldRoles) > 0 {
+	case t.Approve && len(t.WithheldRoles) > 0:
 		approve = "withheld"
 	}
 	return []string{
