@@ -22,8 +22,6 @@ func (b *Broker) followStore(ctx context.Context) error {
 
 // mindStore keeps the store's health up to date, and logs each change of it.
 func (b *Broker) mindStore(ctx context.Context) {
-	due := time.NewTicker(inspectionPace)
-	defer due.Stop()
 	for last := store.Sound; ctx.Err() == nil; {
 		b.store.Inspect(ctx)
 		switch health := b.store.Report(); {
@@ -35,8 +33,12 @@ func (b *Broker) mindStore(ctx context.Context) {
 			last = health.State
 			b.options.Logger.Error(health.Cause.Message, "hint", health.Cause.Hint)
 		}
+		pace := inspectionPace
+		if last == store.Sound { // a broker with rare heartbeats is meant to sleep
+			pace = max(pace, b.config.keepalive()/10)
+		}
 		select {
-		case <-due.C:
+		case <-time.After(pace):
 		case <-ctx.Done():
 		}
 	}

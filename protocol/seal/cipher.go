@@ -33,9 +33,10 @@ type Binding struct {
 type Call struct {
 	Request, Answer Cipher
 
-	keys   *keys // on the receiving side, nil until the request's first segment is open
-	number uint64
-	bound  []byte
+	keys    *keys // on the receiving side, nil until the request's first segment is open
+	witness *witness
+	number  uint64
+	bound   []byte
 
 	// For the receiving side.
 	responder *Responder

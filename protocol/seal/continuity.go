@@ -1,6 +1,7 @@
 package seal
 
 import (
+	"cmp"
 	"sync"
 	"time"
 	"weak"
@@ -23,6 +24,38 @@ type continuity struct {
 	last     time.Time
 	lastWall time.Time
 	era      era
+
+	// The pulse rests once every key has run out and no call is left, so that an idle machine sleeps.
+	pulsing bool
+	used    time.Time // when a call last took keys
+	fresh   *witness  // which the continuity itself holds while the keys may live
+	calls   weak.Pointer[witness]
+}
+
+// witness is held by every call, so the collector tells when the last has gone. The pointer gives it an allocation of its own.
+type witness struct{ _ *byte }
+
+// hold returns what a call must keep, for as long as it may go on.
+func (c *continuity) hold() *witness {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.fresh == nil {
+		c.fresh = cmp.Or(c.calls.Value(), new(witness))
+		c.calls = weak.Make(c.fresh)
+	}
+	c.used = c.last
+	return c.fresh
+}
+
+// rests reports whether the pulse is to stop. The next look then finds a break, which nothing is left to suffer from.
+func (c *continuity) rests() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.last.Sub(c.used) > maxAge+ageSlack {
+		c.fresh = nil
+		c.pulsing = c.calls.Value() != nil
+	}
+	return !c.pulsing
 }
 
 // era counts the pauses so far, and the breaks among them.
@@ -48,9 +81,11 @@ func (c *continuity) now() era {
 	defer c.mu.Unlock()
 	now := time.Now()
 	wall := now.Round(0)
-	switch passed := now.Sub(c.last); {
-	case c.last.IsZero():
+	if !c.pulsing {
+		c.pulsing, c.used = true, now
 		pulse(weak.Make(c))
+	}
+	switch passed := now.Sub(c.last); {
 	case passed > longPause || (wall.Sub(c.lastWall)-passed).Abs() > maxClockJump:
 		c.era.breaks++
 		c.era.pauses++
@@ -61,12 +96,13 @@ func (c *continuity) now() era {
 	return c.era
 }
 
-// pulse goes on for as long as anything refers to the continuity.
+// pulse goes on for as long as anything refers to the continuity, and it does not rest.
 func pulse(of weak.Pointer[continuity]) {
 	time.AfterFunc(pulsePace, func() {
 		if c := of.Value(); c != nil {
-			c.now()
-			pulse(of)
+			if c.now(); !c.rests() {
+				pulse(of)
+			}
 		}
 	})
 }

@@ -2,6 +2,7 @@ package seal
 
 import (
 	"bytes"
+	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -79,5 +80,28 @@ func TestAShortPauseCostsOnlyAHandshakeAndIdlingNothing(t *testing.T) {
 		p.call()
 		p.shook(2)
 		opens(t, &in.Request, sealed(&out.Request, "more"), "more")
+	})
+}
+
+func TestThePulseRestsOnlyWhenNoCallIsLeft(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		p := newPair(t)
+		idle := func() (pulsing bool) {
+			time.Sleep(2 * maxAge)
+			runtime.GC()
+			time.Sleep(2 * longPause)
+			synctest.Wait()
+			return p.initiator.time.pulsing || p.responder.time.pulsing
+		}
+		out, in := p.call()
+		idle()
+		opens(t, &in.Request, sealed(&out.Request, "more"), "more")
+		opens(t, &out.Answer, sealed(&in.Answer, "back"), "back")
+		if idle() {
+			t.Error("the pulse goes on with no call and no keys")
+		}
+		p.call()
+		p.shook(2)
 	})
 }

@@ -44,7 +44,7 @@ func (in *Initiator) Begin(ctx context.Context, self string, peer Peer, b Bindin
 			number := o.calls
 			in.mu.Unlock()
 			call := newCall(self, peer.ID, b)
-			call.keys, call.number = o.keys, number
+			call.keys, call.number, call.witness = o.keys, number, in.time.hold()
 			return call, nil
 		case o == nil || o.keys != nil:
 			o = in.add(peer)

@@ -177,6 +177,7 @@ func (r *Responder) open(call *Call, segment []byte) ([]byte, error) {
 	if err := in.seen.admit(call.number); err != nil {
 		return nil, err
 	}
+	call.witness = r.time.hold()
 	call.keys = in.keys // only now, since a second answer to one number would repeat a nonce
 	return plain, nil
 }

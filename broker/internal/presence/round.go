@@ -17,10 +17,10 @@ import (
 const (
 	// pulsePace bounds how far last_seen is behind after a broker was killed.
 	pulsePace = 2 * time.Minute
-	// roundPace spaces the writes, so that a crowd shares them.
+	// roundPace spaces the writes, so that a crowd shares them. Rare heartbeats space them further.
 	roundPace = time.Second
-	// stall is a pause between two rounds which shows that the broker itself stood still, as on a host that was suspended.
-	stall = 5 * time.Second
+	// stall is a delay of a round which shows that the broker itself stood still, as on a host that was suspended.
+	stall = 4 * time.Second
 	// leavePatience is how long a machine is gone before that is written, so that one which reconnects costs nothing.
 	leavePatience = 5 * time.Second
 	// renewPatience is how long a machine that has come back has to renew.
@@ -31,6 +31,9 @@ const (
 	// batchSize leaves room for the pulse, the journal, and two entries of the audit log for each machine.
 	batchSize = (store.MaxChanges - 2) / 3
 )
+
+// pulsePace is no quicker than the heartbeats that a pulse stands for.
+func (t *Tracker) pulsePace() time.Duration { return max(pulsePace, t.Keepalive) }
 
 // round is one look at every machine.
 type round struct {
@@ -62,7 +65,8 @@ func (r *round) reached(moment time.Time) bool {
 
 // makeRounds makes one whenever links, records or the clock may have changed something, until ctx ends.
 func (t *Tracker) makeRounds(ctx context.Context) {
-	due := time.NewTicker(min(roundPace, t.OfflineAfter/4))
+	pace := min(max(roundPace, t.Keepalive/10), t.OfflineAfter/4)
+	due := time.NewTicker(pace)
 	defer due.Stop()
 	var next time.Time
 	var led bool
@@ -79,7 +83,7 @@ func (t *Tracker) makeRounds(ctx context.Context) {
 		current, _ := t.Registry.Revision()
 		leads := serves && t.Leads()
 		t.mu.Lock()
-		if !serves || now.Round(0).Sub(last) > stall { // by the wall clock, which goes on in a suspension
+		if !serves || now.Round(0).Sub(last) > pace+stall { // by the wall clock, which goes on in a suspension
 			t.calm = latest(t.calm, now.Add(max(t.OfflineAfter, slowestRedial)))
 		}
 		idle := !t.changed && !t.failing && current == revision && leads == led && now.Before(next)
@@ -88,7 +92,7 @@ func (t *Tracker) makeRounds(ctx context.Context) {
 		if idle {
 			continue
 		}
-		r := &round{now: now, next: now.Add(pulsePace)}
+		r := &round{now: now, next: now.Add(t.pulsePace())}
 		if leads {
 			t.report(ctx, t.makeRound(ctx, r))
 		}
@@ -137,7 +141,7 @@ func (t *Tracker) makeRound(ctx context.Context, r *round) (err error) {
 	gone := maps.Clone(t.records)
 	t.mu.Unlock()
 
-	r.beat = r.parting || r.reached(before.At.Add(pulsePace)) || before.At.After(r.now)
+	r.beat = r.parting || r.reached(before.At.Add(t.pulsePace())) || before.At.After(r.now)
 	t.Registry.Each(func(m *registry.Machine, _ *policy.Roles) {
 		delete(gone, m.ID)
 		t.mu.Lock()

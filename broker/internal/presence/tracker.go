@@ -106,7 +106,7 @@ func (t *Tracker) start(now time.Time) {
 		outage = now.Sub(t.pulse.At)
 	}
 	if !t.pulse.Stopped { // only its next heartbeat tells a machine
-		noticing, outage = t.Keepalive, outage-pulsePace
+		noticing, outage = t.Keepalive, outage-t.pulsePace()
 	}
 	t.calm = now.Add(max(t.OfflineAfter, noticing+min(quickestRedial+max(outage, 0), slowestRedial)))
 }

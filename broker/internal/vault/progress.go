@@ -42,6 +42,7 @@ func (c *Client) noteProgress(s *shelf, query keyring.LogSync, told int) {
 	}
 	c.reached[s.scope] = at
 	v.moved[s.key(progressFolder+c.id)] = progress{at.changes, time.Now()}
+	nudge(v.moving)
 }
 
 // place is how far a link has said that its machine is in a log.
@@ -49,9 +50,13 @@ type place struct{ generation, changes uint64 }
 
 // keepProgress runs until ctx ends.
 func (v *Vault) keepProgress(ctx context.Context) {
-	for pace := time.Tick(progressPace); ctx.Err() == nil; {
+	for ctx.Err() == nil {
 		select {
-		case <-pace:
+		case <-v.moving:
+		case <-ctx.Done():
+		}
+		select {
+		case <-time.After(progressPace):
 		case <-v.parted: // its machine may go on at another broker, whose word must be the last
 		case <-ctx.Done():
 		}
@@ -68,16 +73,19 @@ func (v *Vault) storeProgress(ctx context.Context) {
 	moved := maps.Clone(v.moved)
 	v.mu.Unlock()
 	ctx, batch := store.Bulk(ctx), store.Batch{Store: v.Store}
+	var err error
 	for key, record := range moved {
-		if batch.Add(ctx, store.Put(key, record)) != nil {
-			return
+		if err = batch.Add(ctx, store.Put(key, record)); err != nil {
+			break
 		}
 	}
-	if batch.Flush(ctx) == nil {
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		maps.DeleteFunc(v.moved, func(key string, record progress) bool { return moved[key] == record })
+	if err != nil || batch.Flush(ctx) != nil {
+		nudge(v.moving)
+		return
 	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	maps.DeleteFunc(v.moved, func(key string, record progress) bool { return moved[key] == record })
 }
 
 // Log describes a log, with each of its readers in the order of their IDs.

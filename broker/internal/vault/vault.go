@@ -63,6 +63,7 @@ type Vault struct {
 	seed    maphash.Seed
 	wake    chan struct{} // of the reconciler
 	parted  chan struct{} // a link has closed
+	moving  chan struct{} // a reader has got further
 
 	mu          sync.Mutex
 	scopes      map[keyring.Scope]*summary
@@ -107,7 +108,7 @@ func New(config Config) *Vault {
 	return &Vault{
 		Config: config, seed: maphash.MakeSeed(), wake: make(chan struct{}, 1), scopes: make(map[keyring.Scope]*summary),
 		clients: make(map[string][]*Client), subscribers: make(map[keyring.Scope]map[*Client]interest),
-		parted: make(chan struct{}, 1), moved: make(map[string]progress),
+		parted: make(chan struct{}, 1), moving: make(chan struct{}, 1), moved: make(map[string]progress),
 	}
 }
 

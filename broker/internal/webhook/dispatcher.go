@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// leadPace is how often a broker looks whether it leads.
-	leadPace = time.Second
+	// leadPace is how often a broker looks whether it leads, with receivers and with none.
+	leadPace, idlePace = time.Second, time.Hour
 	// storeRest is how soon it tries again after its store has failed.
 	storeRest = 10 * time.Second
 	// sortPause lets a crowd's events share transactions.
@@ -131,7 +131,11 @@ func (d *Dispatcher) lead(ctx context.Context) {
 	for _, q := range queues {
 		workers.Go(func() { q.run(ctx) })
 	}
-	for d.journalled.Store(true); d.inTerm(ctx, hooks); sleep(ctx, leadPace, d.wake) {
+	pace := leadPace
+	if len(queues) == 0 { // then it is no matter who leads
+		pace = idlePace
+	}
+	for d.journalled.Store(true); d.inTerm(ctx, hooks); sleep(ctx, pace, d.wake) {
 		if !d.journalled.Swap(false) {
 			continue
 		}

@@ -116,7 +116,9 @@ func (u *Uplink) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	tasks.Go(func() { u.syncDevices(ctx) })
-	tasks.Go(func() { watch(ctx, u.dialer.network, u.config.Logger) })
+	if u.config.DialTCP == nil || u.config.Transport != link.TCP { // else the host's routes may say nothing about the link
+		tasks.Go(func() { watch(ctx, u.dialer.network, u.config.Logger) })
+	}
 	for ctx.Err() == nil {
 		round, stop := context.WithCancel(ctx)
 		var maintaining sync.WaitGroup

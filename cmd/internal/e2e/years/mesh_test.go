@@ -98,6 +98,7 @@ func idleMesh(t *testing.T, a *app) *mesh {
 	m := &mesh{t: t, app: a, config: broker.DefaultConfig(), log: meshtest.NewLog(t, "the mesh")}
 	m.config.Hostname, m.config.StateDir, m.config.ProvisionTokens = "127.0.0.1", t.TempDir(), []string{meshtest.Token}
 	m.config.Keepalive, m.config.CleanupInterval = protocol.Duration(day), protocol.Duration(day)
+	m.config.OfflineAfter = protocol.Duration(day)
 	m.config.Roles = []broker.Role{{Name: "till", Submit: []string{"print"}}, {Name: "printer", Provide: []string{"print"}}}
 	t.Cleanup(m.allOff)
 	return m
