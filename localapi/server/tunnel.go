@@ -31,7 +31,7 @@ func (c *conn) tunnel(resp *http1.Response, write func() error) error {
 			resp.Close()
 		}
 	}}
-	watch.after(firstLook, watch.look)
+	watch.lookAfter(firstLook)
 	defer watch.stop()
 	if err := write(); err != nil {
 		return err
@@ -47,7 +47,6 @@ type departure struct {
 
 	mu      sync.Mutex
 	timer   *time.Timer
-	pause   time.Duration
 	stopped bool
 }
 
@@ -55,13 +54,15 @@ func (d *departure) after(pause time.Duration, do func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if !d.stopped {
-		d.pause, d.timer = pause, time.AfterFunc(pause, do)
+		d.timer = time.AfterFunc(pause, do)
 	}
 }
 
-func (d *departure) look() {
+func (d *departure) lookAfter(pause time.Duration) { d.after(pause, func() { d.look(pause) }) }
+
+func (d *departure) look(waited time.Duration) {
 	if tcp, isTCP := d.socket.(*net.TCPConn); !host.HungUp(d.socket) || isTCP && !tcppeer.Gone(tcp) {
-		d.after(min(2*d.pause, lastTunnelLook), d.look)
+		d.lookAfter(min(2*waited, lastTunnelLook))
 		return
 	}
 	d.after(orphanLife, d.cut)

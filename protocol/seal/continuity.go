@@ -2,7 +2,9 @@ package seal
 
 import (
 	"cmp"
+	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 	"weak"
 )
@@ -26,10 +28,10 @@ type continuity struct {
 	era      era
 
 	// The pulse rests once every key has run out and no call is left, so that an idle machine sleeps.
-	pulsing bool
-	used    time.Time // when a call last took keys
-	fresh   *witness  // which the continuity itself holds while the keys may live
-	calls   weak.Pointer[witness]
+	pulsing   bool
+	used      time.Time     // when a call last took keys
+	fresh     *witness      // which the continuity itself holds while the keys may live
+	witnesses *atomic.Int32 // those that the collector has not found unused
 }
 
 // witness is held by every call, so the collector tells when the last has gone. The pointer gives it an allocation of its own.
@@ -40,8 +42,9 @@ func (c *continuity) hold() *witness {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.fresh == nil {
-		c.fresh = cmp.Or(c.calls.Value(), new(witness))
-		c.calls = weak.Make(c.fresh)
+		c.fresh, c.witnesses = new(witness), cmp.Or(c.witnesses, new(atomic.Int32))
+		c.witnesses.Add(1)
+		runtime.AddCleanup(c.fresh, func(count *atomic.Int32) { count.Add(-1) }, c.witnesses)
 	}
 	c.used = c.last
 	return c.fresh
@@ -53,7 +56,7 @@ func (c *continuity) rests() bool {
 	defer c.mu.Unlock()
 	if c.last.Sub(c.used) > maxAge+ageSlack {
 		c.fresh = nil
-		c.pulsing = c.calls.Value() != nil
+		c.pulsing = c.witnesses != nil && c.witnesses.Load() > 0
 	}
 	return !c.pulsing
 }

@@ -87,21 +87,35 @@ func TestThePulseRestsOnlyWhenNoCallIsLeft(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		p := newPair(t)
-		idle := func() (pulsing bool) {
+		idle := func() {
 			time.Sleep(2 * maxAge)
 			runtime.GC()
 			time.Sleep(2 * longPause)
-			synctest.Wait()
-			return p.initiator.time.pulsing || p.responder.time.pulsing
 		}
-		out, in := p.call()
-		idle()
-		opens(t, &in.Request, sealed(&out.Request, "more"), "more")
-		opens(t, &out.Answer, sealed(&in.Answer, "back"), "back")
-		if idle() {
-			t.Error("the pulse goes on with no call and no keys")
+		outlastKeys(p, idle)
+		for rounds := 0; pulses(&p.initiator.time) || pulses(&p.responder.time); rounds++ { // the collector tells in its own time
+			if idle(); rounds == 200 {
+				t.Fatal("the pulse goes on with no call and no keys")
+			}
 		}
 		p.call()
 		p.shook(2)
 	})
+}
+
+func pulses(c *continuity) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.pulsing
+}
+
+// outlastKeys has a frame of its own, so that nothing refers to the call afterwards.
+//
+//go:noinline
+func outlastKeys(p *pair, idle func()) {
+	out, in := p.call()
+	idle()
+	idle()
+	opens(p.t, &in.Request, sealed(&out.Request, "more"), "more")
+	opens(p.t, &out.Answer, sealed(&in.Answer, "back"), "back")
 }
