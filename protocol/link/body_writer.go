@@ -16,11 +16,10 @@ var errAborted = errors.New("the body was aborted")
 // BodyWriter sends one body. Its stream opens at the first Write, so making one never blocks. The stream starts with
 // the body's number in 8 bytes. A reader may take an aborted body for a short one, so content must mark its own end.
 type BodyWriter struct {
-	carrier carrier
-	traffic *Traffic
-	number  uint64
-	ctx     context.Context
-	cancel  context.CancelFunc
+	conn   *Conn
+	number uint64
+	ctx    context.Context
+	cancel context.CancelFunc
 
 	mu     sync.Mutex
 	stream sendStream
@@ -33,15 +32,17 @@ func (w *BodyWriter) Write(p []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	w.traffic.Sent.Add(int64(len(p)))
-	return stream.Write(p)
+	w.conn.traffic.Sent.Add(int64(len(p)))
+	n, err := stream.Write(p)
+	w.conn.wrote(n)
+	return n, err
 }
 
 func (w *BodyWriter) opened() (sendStream, error) {
 	if w.stream != nil { // only the writing goroutine sets it
 		return w.stream, nil
 	}
-	stream, err := w.carrier.open(w.ctx)
+	stream, err := w.conn.carrier.open(w.ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -35,6 +35,7 @@ type Conn struct {
 	outbox     outbox
 	inbound    inboundBodies
 	pulse      pulse
+	gauge      gauge
 	traffic    *Traffic
 	crowd      *crowd       // on the listening side
 	spread     atomic.Int64 // on the dialling side, in milliseconds
@@ -162,6 +163,7 @@ func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
 		c.pong()
 	case m.Signal == protocol.SignalPong:
 		c.notePong(m.ID)
+		c.gauge.hear(verdict(m.Type))
 	case m.Body == 0:
 		handle(m, nil)
 	default:

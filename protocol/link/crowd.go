@@ -26,13 +26,15 @@ func (c *crowd) serve(conn *Conn, serve func(*Conn)) {
 	serve(conn)
 }
 
-func (c *Conn) pong() {
-	var spread time.Duration
-	if c.crowd != nil {
-		spread = time.Duration(c.crowd.links.Load()) * returnCost / time.Duration(runtime.NumCPU())
+// spread is in milliseconds, and 0 on the dialling side.
+func (c *crowd) spread() uint64 {
+	if c == nil {
+		return 0
 	}
-	c.beat(uint64(spread.Milliseconds()), protocol.SignalPong, 0)
+	return uint64((time.Duration(c.links.Load()) * returnCost / time.Duration(runtime.NumCPU())).Milliseconds())
 }
+
+func (c *Conn) pong() { c.beat(c.crowd.spread(), protocol.SignalPong, 0) }
 
 func (c *Conn) notePong(milliseconds uint64) {
 	c.spread.Store(int64(min(milliseconds, uint64(maxSpread.Milliseconds()))))

@@ -49,6 +49,7 @@ type hub struct {
 	t        *testing.T
 	accepted chan *end
 	refusals chan error
+	prepare  chan func(*Conn) // for the next link, before it runs
 }
 
 func newHub(t *testing.T) *hub {
@@ -56,7 +57,7 @@ func newHub(t *testing.T) *hub {
 	must(t, err)
 	cert, err := ca.ServerCertificate(time.Now())
 	must(t, err)
-	h := &hub{t: t, accepted: make(chan *end, 8), refusals: make(chan error, 64)}
+	h := &hub{t: t, accepted: make(chan *end, 8), refusals: make(chan error, 64), prepare: make(chan func(*Conn), 1)}
 	h.TLS, h.Keepalive = &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{protocol.ALPNQmesh}}, 10*time.Second
 	h.Refused = func(_ net.Addr, err error) { h.refusals <- err }
 	h.UDP, err = new(net.ListenConfig).ListenPacket(t.Context(), "udp", "127.0.0.1:0")
@@ -66,6 +67,11 @@ func newHub(t *testing.T) *hub {
 	served := make(chan error, 1)
 	go func() {
 		served <- h.Serve(t.Context(), func(conn *Conn) {
+			select {
+			case prepare := <-h.prepare:
+				prepare(conn)
+			default:
+			}
 			e := newEnd(t, conn)
 			h.accepted <- e
 			e.run()

@@ -42,7 +42,7 @@ func (c *Conn) SendWithBody(m *protocol.Message) (*BodyWriter, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &BodyWriter{carrier: c.carrier, number: number, traffic: c.traffic}
+	w := &BodyWriter{conn: c, number: number}
 	w.ctx, w.cancel = context.WithCancel(c.ctx)
 	return w, nil
 }

@@ -70,6 +70,7 @@ func DialQUIC(ctx context.Context, address *net.UDPAddr, config *tls.Config, kee
 type quicCarrier struct {
 	conn    *quic.Conn
 	release func() // of the dialler's socket; nil on the listening side
+	loss    quicLoss
 }
 
 func (q *quicCarrier) control(ctx context.Context) (io.ReadWriter, error) {
@@ -109,6 +110,11 @@ func (q *quicCarrier) close(reason *CloseError) {
 	}
 }
 
+func (q *quicCarrier) judge(now time.Time) verdict {
+	return q.loss.judge(q.conn.ConnectionStats(), now)
+}
+
+func (q *quicCarrier) congestion() string            { return "" }
 func (q *quicCarrier) lostPackets() uint64           { return q.conn.ConnectionStats().PacketsLost }
 func (q *quicCarrier) tlsState() tls.ConnectionState { return q.conn.ConnectionState().TLS }
 func (q *quicCarrier) localAddr() net.Addr           { return q.conn.LocalAddr() }

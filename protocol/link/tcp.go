@@ -63,7 +63,10 @@ func startTCP(conn *tls.Conn, client bool, roundTrip time.Duration) (*Conn, erro
 		MaxStreamWindowSize:    tcpWindow(roundTrip),
 		LogOutput:              io.Discard,
 	}
-	t := &tcpCarrier{conn: conn, client: client, ready: make(chan struct{})}
+	t := &tcpCarrier{conn: conn, client: client, ready: make(chan struct{}), socket: conn.NetConn().(*batchingConn).raw}
+	if t.socket != nil && t.socket.TCPInfo().RoundTrip >= bbrPath {
+		t.socket.AskForCongestion("bbr")
+	}
 	start := yamux.Server
 	if client {
 		start = yamux.Client
@@ -78,6 +81,8 @@ func startTCP(conn *tls.Conn, client bool, roundTrip time.Duration) (*Conn, erro
 
 type tcpCarrier struct {
 	conn      *tls.Conn
+	socket    *rawio.Stream // nil if conn runs on something else
+	loss      tcpLoss
 	session   *yamux.Session
 	client    bool
 	ready     chan struct{} // closed once the first stream is taken, so that accept cannot take it for a body
@@ -160,6 +165,20 @@ func (t *tcpCarrier) close(*CloseError) {
 	t.closed = true
 	t.mu.Unlock()
 	t.endings.Wait()
+}
+
+func (t *tcpCarrier) judge(time.Time) verdict {
+	if t.socket == nil {
+		return undecided
+	}
+	return t.loss.judge(t.socket.TCPInfo())
+}
+
+func (t *tcpCarrier) congestion() string {
+	if t.socket == nil {
+		return ""
+	}
+	return t.socket.Congestion()
 }
 
 func (t *tcpCarrier) lostPackets() uint64           { return 0 }

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"io"
 	"net"
+	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 )
@@ -36,6 +37,10 @@ type carrier interface {
 
 	// lostPackets counts those of this side's, if the transport tells.
 	lostPackets() uint64
+	// judge says what this side has met with since the last call. One goroutine calls it at a time.
+	judge(now time.Time) verdict
+	// congestion names the congestion control, if there is a choice.
+	congestion() string
 	tlsState() tls.ConnectionState
 	localAddr() net.Addr
 	remoteAddr() net.Addr

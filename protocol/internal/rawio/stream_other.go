@@ -15,3 +15,12 @@ func (s *Stream) ReadWhenReady(b *Buffer, limit int64) ([]byte, error) { return 
 
 // Hold does nothing.
 func (s *Stream) Hold(bool) {}
+
+// TCPInfo returns zero.
+func (s *Stream) TCPInfo() TCPInfo { return TCPInfo{} }
+
+// Congestion returns "".
+func (s *Stream) Congestion() string { return "" }
+
+// AskForCongestion does nothing.
+func (s *Stream) AskForCongestion(string) {}
