@@ -121,7 +121,7 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 	})
 	s.made = places.New(protocol.MaxCallsOut, "that this machine makes")
 	caller := &calls.Caller{
-		Uplink: s.uplink, Places: s.made, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
+		Paths: brokerPaths{s.uplink}, Places: s.made, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
 		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed, SlowCall: s.callee.SlowCall,
 	}
 	s.api = server.New(server.Backend{

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol/http1"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // acksPerTimeout leaves room for an ack to be late.
@@ -13,7 +13,7 @@ const acksPerTimeout = 4
 
 // acks keeps a call from timing out while its handler has time left, or shows that it is at work.
 type acks struct {
-	in       *uplink.Incoming
+	in       *session.Incoming
 	interval time.Duration
 
 	mu    sync.Mutex
@@ -22,7 +22,7 @@ type acks struct {
 }
 
 // newAcks acks for as long as the handler's timeout says.
-func newAcks(in *uplink.Incoming, timeout time.Duration) *acks {
+func newAcks(in *session.Incoming, timeout time.Duration) *acks {
 	a := &acks{in: in, interval: in.Session.RequestTimeout() / acksPerTimeout}
 	if timeout <= 0 {
 		return a

@@ -19,7 +19,7 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/places"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // Callee handles the calls that reach this machine.
@@ -48,7 +48,7 @@ func NewCallee(table *devices.Table, logger *slog.Logger, counts *metrics.Calls,
 
 // inbound is a call while it is handled.
 type inbound struct {
-	*uplink.Incoming
+	*session.Incoming
 	sealed   *seal.Call // nil for a qconn client's
 	place    places.Place
 	watch    stopwatch
@@ -56,8 +56,10 @@ type inbound struct {
 	answered bool         // the handler has given the head of its answer
 }
 
-// Serve delivers one call and sends the answer.
-func (c *Callee) Serve(incoming *uplink.Incoming) {
+// Serve delivers one call and sends the answer. It does not block.
+func (c *Callee) Serve(incoming *session.Incoming) { incoming.Go(func() { c.handle(incoming) }) }
+
+func (c *Callee) handle(incoming *session.Incoming) {
 	if incoming.Type == protocol.MsgPing {
 		incoming.Respond(new(protocol.Message))
 		return

@@ -20,14 +20,14 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/places"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // Caller implements server.Caller.
 type Caller struct {
 	Rules         *access.Rules
 	Places        *places.Book
-	Uplink        *uplink.Uplink
+	Paths         Paths
 	Logger        *slog.Logger
 	Metrics       *metrics.Calls
 	DefaultRole   string
@@ -49,7 +49,7 @@ type outbound struct {
 	server.Call
 	app     string // as the rules name it
 	place   places.Place
-	known   *uplink.Routes
+	known   *protocol.Routes
 	tried   []protocol.Route // devices that were reached, and did not take it
 	refusal error
 
@@ -82,7 +82,7 @@ func (c *Caller) admit(call *server.Call) error {
 }
 
 // send makes a call that was admitted. The known routes, if any, are tried before the broker is asked.
-func (c *Caller) send(ctx context.Context, call server.Call, known *uplink.Routes) (*http1.Response, error) {
+func (c *Caller) send(ctx context.Context, call server.Call, known *protocol.Routes) (*http1.Response, error) {
 	out := &outbound{Caller: c, Call: call, app: c.Rules.Name(call.App), known: known, watch: startStopwatch(awaitingLink)}
 	resp, err := out.run(ctx)
 	took := out.watch.stop()
@@ -101,13 +101,13 @@ func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
 	if err := o.Places.Take(&o.place, places.Holder{User: o.app, Target: o.To, Message: o.Message}); err != nil {
 		return nil, err
 	}
-	resp, err := uplink.WithSession(ctx, o.Uplink, func(s *uplink.Session) (*http1.Response, error) {
+	var resp *http1.Response
+	err := o.Paths.Try(ctx, func(path Path) (err error) {
 		o.watch.enter(findingRoutes)
-		resp, err := o.through(ctx, s)
-		if errors.Is(err, uplink.ErrSessionOver) {
+		if resp, err = o.through(ctx, path); errors.Is(err, session.ErrOver) {
 			o.watch.enter(awaitingLink)
 		}
-		return resp, err
+		return err
 	})
 	if err != nil || resp.Stream == nil {
 		o.place.Release()
@@ -125,18 +125,22 @@ func checkCall(call server.Call) error {
 }
 
 // through tries the cached routes, and then fresh ones, so that no error rests on old news.
-func (o *outbound) through(ctx context.Context, s *uplink.Session) (*http1.Response, error) {
+func (o *outbound) through(ctx context.Context, path Path) (*http1.Response, error) {
 	query := protocol.Resolve{Target: o.To, Message: o.Message, Role: o.Role, Where: o.Where}
-	if routes := cmp.Or(o.known, s.Cached(query)); routes != nil {
-		if resp, err := o.tryEach(ctx, s, routes); !errors.Is(err, errNobodyTookIt) {
+	s, routes, first := path.Calls(), o.known, 0
+	if routes == nil {
+		routes, first = path.Known(query)
+	}
+	if routes != nil {
+		if resp, err := o.tryEach(ctx, s, routes, first); !errors.Is(err, errNobodyTookIt) {
 			return resp, err
 		}
 	}
-	routes, err := s.Resolve(ctx, query)
+	routes, first, err := path.Resolve(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	resp, err := o.tryEach(ctx, s, routes)
+	resp, err := o.tryEach(ctx, s, routes, first)
 	if errors.Is(err, errNobodyTookIt) {
 		return nil, o.refusal
 	}
@@ -146,8 +150,8 @@ func (o *outbound) through(ctx context.Context, s *uplink.Session) (*http1.Respo
 var errNobodyTookIt = errors.New("no device took the call")
 
 // tryEach moves on only when it is certain that the request was not delivered.
-func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplink.Routes) (*http1.Response, error) {
-	all, first := routes.Routes.Routes, routes.Turn()
+func (o *outbound) tryEach(ctx context.Context, s *session.Session, routes *protocol.Routes, first int) (*http1.Response, error) {
+	all := routes.Routes
 	for i := range all {
 		route := all[(first+i)%len(all)]
 		if slices.Contains(o.tried, route) {
@@ -165,7 +169,7 @@ func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplin
 		case !ok:
 			return nil, err
 		case errors.Is(err, protocol.BrokerUnreachable):
-			return nil, uplink.ErrSessionOver
+			return nil, session.ErrOver
 		case errors.Is(err, protocol.HandlerUnreachable), errors.Is(err, protocol.Busy):
 			o.tried = append(o.tried, route)
 		}
@@ -175,7 +179,7 @@ func (o *outbound) tryEach(ctx context.Context, s *uplink.Session, routes *uplin
 	return nil, errNobodyTookIt
 }
 
-func (o *outbound) attempt(ctx context.Context, s *uplink.Session, route protocol.Route, role string) (*http1.Response, error) {
+func (o *outbound) attempt(ctx context.Context, s *session.Session, route protocol.Route, role string) (*http1.Response, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}

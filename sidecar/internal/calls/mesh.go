@@ -10,7 +10,6 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
 // fanOutWidth is how many calls of one fan-out are in flight. So many devices must be slow before one delays another.
@@ -21,26 +20,27 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 	if err := c.admit(&call); err != nil {
 		return nil, err
 	}
-	all, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) (*uplink.Routes, error) {
-		all, err := s.Resolve(ctx, protocol.Resolve{Target: call.To, Message: call.Message, Role: call.Role, Where: call.Where, All: true})
-		if err == nil && call.Offline != nil && s.KnowsSites() {
-			machines := make([]string, len(all.Offline))
-			for i, route := range all.Offline {
-				machines[i] = route.Machine
-			}
-			call.Offline(machines)
-		}
-		return all, err
+	var all *protocol.Routes
+	err := c.Paths.Try(ctx, func(path Path) (err error) {
+		all, _, err = path.Resolve(ctx, protocol.Resolve{Target: call.To, Message: call.Message, Role: call.Role, Where: call.Where, All: true})
+		return err
 	})
 	if err != nil {
 		return nil, err
+	}
+	if call.Offline != nil && all.Offline != nil {
+		machines := make([]string, len(all.Offline))
+		for i, route := range all.Offline {
+			machines[i] = route.Machine
+		}
+		call.Offline(machines)
 	}
 	return func(yield func(localapi.Result) bool) {
 		var workers sync.WaitGroup
 		defer workers.Wait()
 		calling, cancel := context.WithCancel(ctx)
 		defer cancel()
-		routes, results, left := all.Routes.Routes, make(chan localapi.Result), make(chan struct{})
+		routes, results, left := all.Routes, make(chan localapi.Result), make(chan struct{})
 		defer close(left)
 		var next atomic.Int64
 		for range min(len(routes), fanOutWidth) {
@@ -67,7 +67,7 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 func (c *Caller) callOne(ctx context.Context, call server.Call, role string, route protocol.Route) localapi.Result {
 	result := localapi.Result{Machine: route.Machine, Device: route.Device, RequestID: call.RequestID}
 	call.To, call.Request = protocol.Target{Machine: route.Machine, Device: route.Device}, new(*call.Request)
-	resp, err := c.send(ctx, call, &uplink.Routes{Routes: protocol.Routes{Role: role, Routes: []protocol.Route{route}}})
+	resp, err := c.send(ctx, call, &protocol.Routes{Role: role, Routes: []protocol.Route{route}})
 	if err == nil {
 		defer resp.Close()
 		if result.Body, err = resp.ReadAll(protocol.MaxFanOutBody); err == nil {
@@ -94,8 +94,10 @@ func (c *Caller) Select(ctx context.Context, app server.App, query protocol.Disc
 			return nil, err
 		}
 	}
-	offers, err := uplink.WithSession(ctx, c.Uplink, func(s *uplink.Session) ([]protocol.Offer, error) {
-		return s.Discover(ctx, query)
+	var offers []protocol.Offer
+	err := c.Paths.Try(ctx, func(path Path) (err error) {
+		offers, err = path.Discover(ctx, query)
+		return err
 	})
 	devices := []localapi.MeshDevice{}
 	for _, offer := range offers {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/seal"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // errResealed is the refusal of a call whose receiver lacks the keys.
@@ -16,11 +16,11 @@ var errResealed = undelivered{protocol.Errorf(protocol.UnsealedPeer, "the other 
 // handshaker carries a handshake as requests like the call that needs it, so the broker's checks apply to them too.
 type handshaker struct {
 	ctx     context.Context
-	session *uplink.Session
+	session *session.Session
 	call    *protocol.Message
 }
 
-func (h *handshaker) Self() seal.Self { return h.session.Self() }
+func (h *handshaker) Self() seal.Self { return h.session.Self("") }
 
 // Exchange gives only errors after which the call itself is undelivered.
 func (h *handshaker) Exchange(flight []byte) ([]byte, error) {
@@ -33,7 +33,7 @@ func (h *handshaker) Exchange(flight []byte) ([]byte, error) {
 	defer out.Close(false, nil)
 	reply, _, err := out.Response(h.ctx)
 	if errors.Is(err, protocol.OutcomeUnknown) {
-		return nil, uplink.ErrSessionOver
+		return nil, session.ErrOver
 	}
 	if err != nil {
 		return nil, err
@@ -57,7 +57,7 @@ func binding(m *protocol.Message) seal.Binding {
 }
 
 // beginSealed returns the ciphers for a request that is about to be sent.
-func (c *Caller) beginSealed(ctx context.Context, s *uplink.Session, m *protocol.Message) (*seal.Call, error) {
+func (c *Caller) beginSealed(ctx context.Context, s *session.Session, m *protocol.Message) (*seal.Call, error) {
 	peer := seal.Peer{ID: m.Peer, Name: m.Target.Machine}
 	sealed, err := c.keys.Begin(ctx, s.MachineID(), peer, binding(m), &handshaker{ctx, s, m})
 	if errors.Is(err, seal.ErrHandshake) {
@@ -71,10 +71,10 @@ func errCannotSeal(machine string, cause error) error {
 		WithHint("run qmesh doctor on both machines; if it lasts, something between them may be tampering")
 }
 
-func sender(in *uplink.Incoming) seal.Peer { return seal.Peer{ID: in.Peer, Name: in.From.Machine} }
+func sender(in *session.Incoming) seal.Peer { return seal.Peer{ID: in.Peer, Name: in.From.Machine} }
 
-func (c *Callee) shakeHands(in *uplink.Incoming) {
-	switch reply, err := c.keys.Respond(in.Session.SelfNamed(in.Target.Machine), sender(in), in.Payload); {
+func (c *Callee) shakeHands(in *session.Incoming) {
+	switch reply, err := c.keys.Respond(in.Session.Self(in.Target.Machine), sender(in), in.Payload); {
 	case errors.Is(err, seal.ErrBusy):
 		in.Refuse(protocol.Errorf(protocol.Busy, "%v", err))
 	case err != nil:
@@ -86,7 +86,7 @@ func (c *Callee) shakeHands(in *uplink.Incoming) {
 }
 
 // complain logs what may be an attack, at a pace that cannot fill a disk.
-func (c *Callee) complain(in *uplink.Incoming, cause error) {
+func (c *Callee) complain(in *session.Incoming, cause error) {
 	c.complaints.Do(func() { c.logger.Warn("refused a sealed call", "from", in.From.Machine, "error", cause) })
 }
 

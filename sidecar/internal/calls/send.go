@@ -15,12 +15,12 @@ import (
 	"github.com/qmesh/qmesh/protocol/seal"
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 	"github.com/qmesh/qmesh/sidecar/internal/places"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // flight is one attempt at a call. While its answer streams, it is that answer's http1.Stream.
 type flight struct {
-	out     *uplink.Outgoing
+	out     *session.Outgoing
 	request *http1.Request
 	sealed  *seal.Call
 
@@ -36,7 +36,7 @@ type flight struct {
 }
 
 // sendSealed waits out the moment in which this machine and the broker disagree on its name, and no handshake verifies.
-func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+func (o *outbound) sendSealed(ctx context.Context, s *session.Session, m *protocol.Message) (*http1.Response, error) {
 	const longestPause = time.Second
 	for pause := 10 * time.Millisecond; ; pause *= 2 {
 		resp, err := o.sealAndFly(ctx, s, m)
@@ -52,7 +52,7 @@ func (o *outbound) sendSealed(ctx context.Context, s *uplink.Session, m *protoco
 }
 
 // sealAndFly shakes hands again if the receiver has lost the keys, as it does by a restart.
-func (o *outbound) sealAndFly(ctx context.Context, s *uplink.Session, m *protocol.Message) (resp *http1.Response, err error) {
+func (o *outbound) sealAndFly(ctx context.Context, s *session.Session, m *protocol.Message) (resp *http1.Response, err error) {
 	const attempts = 3
 	for range attempts {
 		var sealed *seal.Call
@@ -69,7 +69,7 @@ func (o *outbound) sealAndFly(ctx context.Context, s *uplink.Session, m *protoco
 	return resp, err
 }
 
-func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
+func (o *outbound) fly(ctx context.Context, s *session.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
 	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.app}
 	head.Expects = o.ContinueWait > 0
 	packed := envelope.Pack(head, feeding(&o.place, o.Content), s.FramePayload(), &sealed.Request)
@@ -99,25 +99,6 @@ func (o *outbound) fly(ctx context.Context, s *uplink.Session, m *protocol.Messa
 	}
 	resp.Stream = f
 	return resp, nil
-}
-
-// pump sends the request's stream. It waits until a handler asks for it, so that until then the call can move on.
-func (f *flight) pump(packed envelope.Packed) {
-	f.sent = make(chan error, 1)
-	f.pumps.Go(func() {
-		err := packed.Send(f.out.Body, f.out.AwaitAccepted)
-		f.allSent.Store(err == nil)
-		if errors.Is(err, http1.ErrSource) {
-			f.out.Close(false, protocol.Errorf(protocol.InvalidRequest, "%v", err))
-		}
-		f.sent <- err
-	})
-	f.pumps.Go(func() {
-		<-f.out.Ended()
-		if f.out.Accepted() {
-			f.request.Close() // the pump may be waiting for an app that has nothing to say
-		}
-	})
 }
 
 func (f *flight) await(ctx context.Context) (*http1.Response, error) {

@@ -11,11 +11,11 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // sendBare calls a qconn client, which takes the body as one payload and knows nothing else of HTTP.
-func (o *outbound) sendBare(ctx context.Context, s *uplink.Session, m *protocol.Message) (*http1.Response, error) {
+func (o *outbound) sendBare(ctx context.Context, s *session.Session, m *protocol.Message) (*http1.Response, error) {
 	if !o.AllowUnsealed || o.Tunnels() {
 		return nil, undelivered{protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which can neither seal nor stream", m.Target.Machine)}
 	}

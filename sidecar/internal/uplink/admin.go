@@ -9,6 +9,7 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // Administer implements server.Identity.
@@ -31,7 +32,7 @@ func (u *Uplink) Administer(ctx context.Context, role string, req protocol.Admin
 	return resp, asMeshError(err)
 }
 
-func adminResponse(ctx context.Context, out *Outgoing, reply *protocol.Message, body *link.BodyReader) (*http1.Response, error) {
+func adminResponse(ctx context.Context, out *session.Outgoing, reply *protocol.Message, body *link.BodyReader) (*http1.Response, error) {
 	head, err := protocol.Unmarshal[protocol.AdminResponse](reply.Payload)
 	if err != nil || body == nil || head.Status < 200 || head.Status > 599 {
 		out.Close(true, nil)
@@ -53,7 +54,7 @@ func adminResponse(ctx context.Context, out *Outgoing, reply *protocol.Message, 
 
 // pieces is the body of a relayed answer.
 type pieces struct {
-	out  *Outgoing
+	out  *session.Outgoing
 	body *link.BodyReader
 	stop func() bool
 }

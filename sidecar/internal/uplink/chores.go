@@ -151,7 +151,7 @@ func (c *chores) relocate(ctx context.Context, wish protocol.Move) {
 	const maxWithin = 10 * time.Second
 	select {
 	case <-time.After(rand.N(min(max(wish.Within, 1), maxWithin))):
-	case <-c.session.retired:
+	case <-c.session.calls.Retired():
 	case <-c.session.conn.Context().Done():
 		return
 	case <-ctx.Done():

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // syncPatience is how long an app waits to hear that the broker has its change.
@@ -60,7 +61,7 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 			pause = backoff{}
 			continue
 		}
-		if !errors.Is(err, ErrSessionOver) && !errors.Is(err, protocol.OutcomeUnknown) && ctx.Err() == nil {
+		if !errors.Is(err, session.ErrOver) && !errors.Is(err, protocol.OutcomeUnknown) && ctx.Err() == nil {
 			u.config.Logger.Warn("cannot send the devices to the broker", "error", err)
 		}
 		_ = u.await(ctx, pause.next(refusalCap), func() bool { return u.current != s || s.state() != mark.state })

@@ -7,6 +7,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // startHold is how long after its start an enrolled sidecar holds calls for its first link, so that a restart fails none
@@ -47,6 +48,16 @@ func (u *Uplink) Session(ctx context.Context) (*Session, error) {
 	return s, nil
 }
 
+// Connected returns the session for a new call if there is one now, and else nil.
+func (u *Uplink) Connected() *Session {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if s := u.live(); s != nil && !u.stopping && s.state() == protocol.StateConnected {
+		return s
+	}
+	return nil
+}
+
 // sessionOrObstacle returns a pending machine's session too, beside its error.
 func (u *Uplink) sessionOrObstacle(ctx context.Context) (*Session, error) {
 	for {
@@ -73,7 +84,7 @@ func notSent(ctx context.Context, obstacle error) error {
 	return context.Cause(ctx)
 }
 
-// WithSession runs do, and again on each session that takes the place of one which gave ErrSessionOver. A broker that
+// WithSession runs do, and again on each session that takes the place of one which gave session.ErrOver. A broker that
 // is about to stop may turn calls away and then take them again, so it also tries the same session for a while.
 func WithSession[T any](ctx context.Context, u *Uplink, do func(*Session) (T, error)) (result T, err error) {
 	const pause = 50 * time.Millisecond
@@ -84,7 +95,7 @@ func WithSession[T any](ctx context.Context, u *Uplink, do func(*Session) (T, er
 		if err != nil {
 			return result, err
 		}
-		if result, err = do(s); !errors.Is(err, ErrSessionOver) {
+		if result, err = do(s); !errors.Is(err, session.ErrOver) {
 			return result, err
 		}
 		if over == nil {

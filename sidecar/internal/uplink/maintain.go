@@ -166,7 +166,7 @@ func (u *Uplink) adopt(s *Session) {
 	})
 	u.yield, u.last = false, s
 	if old != nil {
-		old.drain()
+		old.calls.Drain()
 	}
 	u.config.Logger.Info("linked to the broker", "broker", s.broker, "transport", s.conn.Transport(), "state", s.state())
 	u.learn(s)
@@ -189,7 +189,7 @@ func (u *Uplink) keep(ctx context.Context, s *Session) error {
 			err := context.Cause(s.conn.Context())
 			u.dialer.noteEnd(s, err)
 			return err
-		case <-s.retired:
+		case <-s.calls.Retired():
 			return errBrokerStopping
 		case wish := <-s.moves:
 			chores.relocate(ctx, wish)

@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol/seal"
@@ -23,12 +24,10 @@ func (s *Session) Renaming() bool {
 	return s.misnamed() || time.Since(u.renamedAt) < renameWake
 }
 
-// Self returns this machine's side of a sealing handshake that it begins.
-func (s *Session) Self() seal.Self { return s.SelfNamed(s.standing.Load().Name) }
-
-// SelfNamed returns this machine's side of a sealing handshake, with its latest certificate. During a rename it is the
-// latest with the name that the broker has told the other side.
-func (s *Session) SelfNamed(name string) seal.Self {
+// Self implements session.Terms with the latest certificate. During a rename that is the latest with the name that the
+// broker has told the other side.
+func (s *Session) Self(name string) seal.Self {
+	name = cmp.Or(name, s.standing.Load().Name)
 	u := s.uplink
 	u.mu.Lock()
 	id, former := u.id, u.former

@@ -86,7 +86,7 @@ func (c *chores) knock(ctx context.Context, until time.Time) (time.Duration, err
 		select {
 		case <-ctx.Done():
 		case <-epoch.Done():
-		case <-s.retired:
+		case <-s.calls.Retired():
 		case <-s.conn.Context().Done():
 		}
 	}()

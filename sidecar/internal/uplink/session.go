@@ -2,23 +2,20 @@ package uplink
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
-	"github.com/qmesh/qmesh/protocol/crew"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 const (
 	helloPatience = 10 * time.Second
 	// drainPatience is how long a stopping sidecar with no calls waits for the broker to confirm.
 	drainPatience = time.Second
-	helloID       = 1
 	// frameSlack is what the broker may add to a frame that was within its limit when it came.
 	frameSlack = 4 << 10
 )
@@ -27,6 +24,7 @@ const (
 type Session struct {
 	uplink *Uplink
 	conn   *link.Conn
+	calls  *session.Session
 	broker string
 	shown  *identity // whose certificate it showed, unless it provisions
 	jitter float64
@@ -38,38 +36,28 @@ type Session struct {
 	welcomed  chan struct{}
 
 	standing atomic.Pointer[protocol.StateChange]
-	retired  chan struct{} // closed when the broker says that it sends no more requests
 	moves    chan protocol.Move
 	routes   routeCache
 	asking   chan struct{} // bounds the system messages in flight
-	handlers crew.Crew
 
 	// Guarded by the uplink's lock.
 	ready       bool // the broker has been sent the devices
 	synced      syncMark
 	meshVersion int // rises when the broker says that what Discover gave has changed
-
-	mu       sync.Mutex
-	lastID   uint64
-	outgoing map[uint64]*Outgoing
-	incoming map[uint64]*Incoming
-	draining bool
-	drained  bool
 }
 
 // newSession runs a link until it ends.
 func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
 	s := &Session{
 		uplink: u, conn: conn, broker: broker, shown: u.identity(), jitter: rand.Float64() * maxJitter, greeted: time.Now(),
-		welcomed: make(chan struct{}), retired: make(chan struct{}), asking: make(chan struct{}, maxAsking), moves: make(chan protocol.Move, 1),
-		lastID: helloID, outgoing: make(map[uint64]*Outgoing), incoming: make(map[uint64]*Incoming),
+		welcomed: make(chan struct{}), asking: make(chan struct{}, maxAsking), moves: make(chan protocol.Move, 1),
 	}
+	s.calls = session.New(conn, "the broker", s, u.config.Serve)
 	conn.SetFrameLimit(protocol.MaxHeadSize)
 	conn.Meter(&u.config.Metrics.Traffic)
 	u.change(func() { u.sessions[s] = struct{}{} })
 	u.links.Go(func() {
-		s.failCalls(conn.Run(s.handle))
-		s.handlers.Wait()
+		s.calls.Close(lost(conn.Run(s.handle)))
 		u.change(func() { delete(u.sessions, s) })
 	})
 	return s
@@ -84,7 +72,7 @@ func (s *Session) greet(ctx context.Context) error {
 		AllowUnsealed: u.config.AllowUnsealed, Yield: u.yield,
 	}
 	m := systemRequest(protocol.MsgHello, hello)
-	m.ID = helloID
+	m.ID = session.HelloID
 	_ = s.conn.Send(m) // if the link has ended, the wait below says why
 	patience := time.NewTimer(helloPatience)
 	defer patience.Stop()
@@ -102,7 +90,7 @@ func (s *Session) greet(ctx context.Context) error {
 
 func (s *Session) welcome(m *protocol.Message) {
 	terms, err := protocol.Unmarshal[protocol.Welcome](m.Payload)
-	if err != nil || m.ID != helloID || terms.Keepalive < protocol.MinKeepalive || terms.RequestTimeout <= 0 {
+	if err != nil || m.ID != session.HelloID || terms.Keepalive < protocol.MinKeepalive || terms.RequestTimeout <= 0 {
 		s.conn.Close(link.ReasonMalformed, "the broker's hello is malformed")
 		return
 	}
@@ -122,16 +110,11 @@ func (s *Session) handle(m *protocol.Message, body *link.BodyReader) {
 	case s.standing.Load() == nil:
 		body.Close()
 		s.welcome(m)
-	case m.Action == protocol.ActionResponse:
-		s.deliverResponse(m, body)
-	case m.Action == protocol.ActionRequest && m.From.Machine != protocol.System:
-		s.receive(m, body)
-	case m.Action == protocol.ActionRequest:
+	case m.Action == protocol.ActionRequest && m.From.Machine == protocol.System:
 		body.Close()
 		s.notice(m)
 	default:
-		body.Close()
-		s.signal(m)
+		s.calls.Handle(m, body)
 	}
 }
 
@@ -164,74 +147,6 @@ func (s *Session) notice(m *protocol.Message) {
 	}
 }
 
-func (s *Session) signal(m *protocol.Message) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch m.Signal {
-	case protocol.SignalAccepted:
-		if out := s.outgoing[m.ID]; out != nil {
-			out.accept()
-		}
-	case protocol.SignalCancel:
-		if in := s.incoming[m.ID]; in != nil {
-			in.abort()
-		}
-	case protocol.SignalLeft:
-		if in := s.incoming[m.ID]; in != nil && in.onLeft != nil {
-			s.handlers.Go(in.onLeft)
-			in.onLeft = nil
-		}
-	case protocol.SignalDrain:
-		if !isClosed(s.retired) {
-			close(s.retired)
-			s.beginDrain()
-		}
-	}
-}
-
-// drain starts no more calls on the link. The broker closes it once both sides have finished those that are open.
-func (s *Session) drain() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.beginDrain()
-}
-
-func (s *Session) beginDrain() {
-	if !s.draining {
-		s.draining = true
-		s.conn.Signal(0, protocol.SignalDrain)
-	}
-	s.noteIdle()
-}
-
-// noteIdle runs under the lock, whenever a call has ended.
-func (s *Session) noteIdle() {
-	if s.draining && !s.drained && len(s.outgoing)+len(s.incoming) == 0 && isClosed(s.retired) {
-		s.drained = true
-		s.conn.Signal(0, protocol.SignalDrained)
-	}
-}
-
-// closeIfIdle gives up on a broker that has not answered the drain, if no call would suffer.
-func (s *Session) closeIfIdle() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.outgoing)+len(s.incoming) == 0 && !isClosed(s.retired) {
-		s.conn.Close(link.ReasonShutdown, "the sidecar is stopping")
-	}
-}
-
-func (s *Session) failCalls(cause error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, out := range s.outgoing {
-		out.fail(lost(cause))
-	}
-	for _, in := range s.incoming {
-		in.abort()
-	}
-}
-
 // lost is the error of a call whose link ended after it was sent.
 func lost(cause error) error {
 	if isRevocation(cause) {
@@ -248,9 +163,6 @@ type lostError struct {
 func (e *lostError) Error() string   { return e.outcome.Message }
 func (e *lostError) Unwrap() []error { return []error{e.outcome, e.cause} }
 
-// ErrSessionOver means that a session took no new call, and nothing was sent. Another may have taken its place.
-var ErrSessionOver = errors.New("the link is closing")
-
 func (s *Session) state() protocol.State { return s.standing.Load().State }
 
 // brokerTime counts on from the broker's hello, so it holds whatever this host's clock reads.
@@ -266,8 +178,8 @@ func (s *Session) FramePayload() int {
 	return s.terms.MaxUnapproved - protocol.FrameOverhead
 }
 
-// Link returns the broker's address, as this machine dials it, and the transport.
-func (s *Session) Link() (broker, transport string) { return s.broker, string(s.conn.Transport()) }
+// Calls returns what carries calls over the link.
+func (s *Session) Calls() *session.Session { return s.calls }
 
 // RequestTimeout returns the silence after which the broker ends a call.
 func (s *Session) RequestTimeout() time.Duration { return s.terms.RequestTimeout }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 const (
@@ -56,7 +57,7 @@ func (s *Session) exchange(ctx context.Context, m *protocol.Message) ([]byte, er
 }
 
 // startSystem returns a system message's reply, whose body lives until the Outgoing is closed.
-func (s *Session) startSystem(ctx context.Context, m *protocol.Message) (*Outgoing, *protocol.Message, *link.BodyReader, error) {
+func (s *Session) startSystem(ctx context.Context, m *protocol.Message) (*session.Outgoing, *protocol.Message, *link.BodyReader, error) {
 	select {
 	case s.asking <- struct{}{}:
 		defer func() { <-s.asking }()
@@ -71,7 +72,7 @@ func (s *Session) startSystem(ctx context.Context, m *protocol.Message) (*Outgoi
 	if streamed {
 		m.Payload = nil
 	}
-	out, err := s.Start(m, streamed)
+	out, err := s.calls.Start(m, streamed)
 	if err != nil {
 		return nil, nil, nil, err
 	}

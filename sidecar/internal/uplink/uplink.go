@@ -16,6 +16,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
 
@@ -45,8 +46,8 @@ type Config struct {
 	DialTCP func(ctx context.Context, network, address string) (net.Conn, error)
 	// Devices returns what the broker should route to this machine.
 	Devices func() []protocol.Device
-	// Serve handles one call, in a goroutine of its own.
-	Serve func(*Incoming)
+	// Serve takes each call on the link's reader, and must not block.
+	Serve func(*session.Incoming)
 	// News takes a keyring.News, and must not block.
 	News func(payload []byte)
 }
@@ -160,12 +161,12 @@ func (u *Uplink) restart(ctx context.Context, change func() error) error {
 // have returned.
 func (u *Uplink) Drain(ctx context.Context) {
 	for _, s := range u.openSessions() {
-		s.drain()
+		s.calls.Drain()
 	}
 	// A broker that is gone never confirms, and then there is nothing to wait for but the calls.
 	for u.await(ctx, drainPatience, func() bool { return len(u.sessions) == 0 }) != nil && ctx.Err() == nil {
 		for _, s := range u.openSessions() {
-			s.closeIfIdle()
+			s.calls.CloseIfIdle()
 		}
 	}
 	u.closeSessions(link.ReasonShutdown, "the sidecar is stopping")
@@ -185,9 +186,7 @@ func (u *Uplink) openSessions() []*Session {
 // Backlog returns the bytes that wait for the links. It takes every lock that a call does.
 func (u *Uplink) Backlog() (bytes int) {
 	for _, s := range u.openSessions() {
-		s.mu.Lock()
-		bytes += s.conn.Backlog()
-		s.mu.Unlock()
+		bytes += s.calls.Backlog()
 	}
 	return bytes
 }

@@ -5,17 +5,18 @@ import (
 	"errors"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
 // Discover asks the broker which devices this machine may call. Asking changes nothing, so a link that breaks
-// meanwhile gives ErrSessionOver.
+// meanwhile gives session.ErrOver.
 func (s *Session) Discover(ctx context.Context, query protocol.Discover) ([]protocol.Offer, error) {
 	if err := s.checkSelector(query.Where); err != nil {
 		return nil, err
 	}
 	offers, err := Ask[[]protocol.Offer](ctx, s, protocol.MsgDiscover, query)
 	if errors.Is(err, protocol.OutcomeUnknown) {
-		err = ErrSessionOver
+		err = session.ErrOver
 	}
 	return offers, err
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/session"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
@@ -73,18 +74,18 @@ func (s *syncer) run() {
 	}
 }
 
-func (s *syncer) once(session *uplink.Session) error {
+func (s *syncer) once(link *uplink.Session) error {
 	s.holdings.turns <- struct{}{}
 	defer func() { <-s.holdings.turns }()
 	s.mu.Lock()
 	asked := s.asked
 	s.mu.Unlock()
-	err := s.round(s.ctx, session)
+	err := s.round(s.ctx, link)
 	if errors.Is(err, errMore) || s.ctx.Err() != nil {
 		return err
 	}
 	fault := err
-	if errors.Is(err, uplink.ErrSessionOver) || errors.Is(err, protocol.OutcomeUnknown) || errors.Is(err, protocol.Busy) {
+	if errors.Is(err, session.ErrOver) || errors.Is(err, protocol.OutcomeUnknown) || errors.Is(err, protocol.Busy) {
 		fault = nil // the link's own, which the status shows
 	}
 	s.mu.Lock()

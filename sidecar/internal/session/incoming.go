@@ -1,65 +1,97 @@
-package uplink
+package session
 
 import (
 	"context"
+	"sync/atomic"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
-// Incoming is a request that this machine has been sent. It ends when Config.Serve returns.
+// Incoming is a request that this machine has been sent. It must be ended, by Go or by End.
 type Incoming struct {
 	*protocol.Message
 	Session *Session
 	// Rest is the remainder of the payload, or nil.
 	Rest *link.BodyReader
 
-	ctx    context.Context
-	cancel context.CancelFunc
+	over atomic.Bool
 
 	// Guarded by the session's lock.
-	answer *link.BodyWriter
-	onLeft func()
+	ctx     context.Context // made when somebody waits for it
+	cancel  context.CancelFunc
+	watcher Watcher
+	answer  *link.BodyWriter
+	onLeft  func()
 }
 
 func (s *Session) receive(m *protocol.Message, body *link.BodyReader) {
 	in := &Incoming{Message: m, Session: s, Rest: body}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.incoming) >= protocol.MaxCallsIn || s.incoming[m.ID] != nil {
+	full := len(s.incoming) >= protocol.MaxCallsIn || s.incoming[m.ID] != nil
+	if !full {
+		s.incoming[m.ID] = in
+	}
+	s.mu.Unlock()
+	if full {
 		body.Close()
 		in.Refuse(protocol.Errorf(protocol.Busy, "%s is at its limit of %d calls in flight", m.Target.Machine, protocol.MaxCallsIn))
 		return
 	}
-	in.ctx, in.cancel = context.WithCancel(context.Background())
-	s.incoming[m.ID] = in
-	s.handlers.Go(func() {
-		s.uplink.config.Serve(in)
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		in.abort()
-		delete(s.incoming, m.ID)
-		s.noteIdle()
+	s.serve(in)
+}
+
+// Go does the rest of the call's work in a goroutine, where it may block, and then ends the call.
+func (in *Incoming) Go(rest func()) {
+	in.Session.workers.Go(func() {
+		rest()
+		in.End()
 	})
 }
 
-// abort runs under the session's lock.
-func (in *Incoming) abort() {
-	in.cancel()
+// End releases the call. Its watcher is not woken.
+func (in *Incoming) End() {
+	s := in.Session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	in.abort()
+	if delete(s.incoming, in.ID); len(s.incoming) == 0 {
+		s.served.Signal()
+		s.noteIdle()
+	}
+}
+
+// Watch has the watcher woken when the Context ends. Only serve may call it, since nothing can end a call before that returns.
+func (in *Incoming) Watch(watcher Watcher) {
+	in.Session.mu.Lock()
+	defer in.Session.mu.Unlock()
+	in.watcher = watcher
+}
+
+// abort runs under the session's lock, and returns whom to wake after it.
+func (in *Incoming) abort() (watcher Watcher) {
+	in.over.Store(true)
+	if in.cancel != nil {
+		in.cancel()
+	}
 	in.Rest.Close()
 	if in.answer != nil {
 		in.answer.Abort()
 	}
+	watcher, in.watcher = in.watcher, nil
+	return watcher
 }
 
 // Cut ends a call whose answer has begun, and tells the caller why.
 func (in *Incoming) Cut(cause error) {
+	var watcher Watcher
 	in.Session.mu.Lock()
-	defer in.Session.mu.Unlock()
-	if in.ctx.Err() == nil {
+	if !in.over.Load() {
 		in.Respond(protocol.Failure(in.ID, cause))
-		in.abort()
+		watcher = in.abort()
 	}
+	in.Session.mu.Unlock()
+	wake(watcher)
 }
 
 // OnLeft has do run, in a goroutine of its own, if the caller's app goes away from a two-way stream.
@@ -70,9 +102,9 @@ func (in *Incoming) OnLeft(do func()) {
 }
 
 // Context ends when the caller has gone, the call has timed out, or the link has ended.
-func (in *Incoming) Context() context.Context { return in.ctx }
+func (in *Incoming) Context() context.Context { return (*callContext)(in) }
 
-// Ack starts the broker's timeout again.
+// Ack starts the call's timeout again.
 func (in *Incoming) Ack() { in.Session.conn.Signal(in.ID, 0) }
 
 // Accept asks the caller for the streamed body. From then on the request cannot go elsewhere.
@@ -85,7 +117,7 @@ func (in *Incoming) Respond(m *protocol.Message) {
 		m = protocol.Failure(in.ID, protocol.Errorf(protocol.OutcomeUnknown,
 			"the answer was dropped, because more than %v wait for the link of %s", protocol.Size(2*protocol.MaxQueuedBytes), in.Target.Machine))
 	}
-	_ = in.Session.conn.Send(m) // the broker tells the caller of a link that has ended
+	_ = in.Session.conn.Send(m) // the caller hears of a link that has ended
 }
 
 // RespondWithBody starts an answer that continues on a stream.
@@ -94,7 +126,7 @@ func (in *Incoming) RespondWithBody(m *protocol.Message) (*link.BodyWriter, erro
 	m.ID, m.Action = in.ID, protocol.ActionResponse
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := in.ctx.Err()
+	err := in.Context().Err()
 	if err == nil {
 		in.answer, err = s.conn.SendWithBody(m)
 	}

@@ -1,4 +1,4 @@
-package uplink
+package session
 
 import (
 	"context"
@@ -14,11 +14,12 @@ type Outgoing struct {
 
 	session  *Session
 	id       uint64
-	answered chan struct{}
 	accepted chan struct{} // nil without a Body
 	ended    chan struct{} // likewise
 
 	// Guarded by the session's lock.
+	watcher      Watcher
+	answered     chan struct{} // made when somebody waits for it
 	response     *protocol.Message
 	responseBody *link.BodyReader
 	err          error
@@ -26,22 +27,28 @@ type Outgoing struct {
 
 // Start sends a request, and does not block. After an error nothing was sent.
 func (s *Session) Start(m *protocol.Message, withBody bool) (*Outgoing, error) {
-	toBroker := m.Target.Machine == protocol.System
-	if !toBroker && s.conn.Backlog() >= protocol.MaxQueuedBytes {
-		return nil, protocol.Errorf(protocol.Busy, "the queue to the broker is at its limit of %v", protocol.Size(protocol.MaxQueuedBytes))
+	out := new(Outgoing)
+	return out, s.Send(out, m, withBody, nil)
+}
+
+// Send is Start with a zero Outgoing of the caller's. The watcher, if any, is woken once Response would not block, which may be
+// before Send returns.
+func (s *Session) Send(out *Outgoing, m *protocol.Message, withBody bool, watcher Watcher) (err error) {
+	system := m.Target.Machine == protocol.System
+	if !system && s.conn.Backlog() >= protocol.MaxQueuedBytes {
+		return protocol.Errorf(protocol.Busy, "the queue to %s is at its limit of %v", s.far, protocol.Size(protocol.MaxQueuedBytes))
 	}
-	out := &Outgoing{session: s, answered: make(chan struct{})}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.draining {
-		return nil, ErrSessionOver
+		return ErrOver
 	}
-	if !toBroker && len(s.outgoing) >= protocol.MaxCallsOut {
-		return nil, protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
+	if !system && len(s.outgoing) >= protocol.MaxCallsOut {
+		return protocol.Errorf(protocol.Busy, "the limit of %d calls in flight from one machine is reached", protocol.MaxCallsOut)
 	}
 	s.lastID++
-	m.ID, m.Action, out.id = s.lastID, protocol.ActionRequest, s.lastID
-	var err error
+	m.ID, m.Action = s.lastID, protocol.ActionRequest
+	out.session, out.id, out.watcher = s, s.lastID, watcher
 	if withBody {
 		out.accepted, out.ended = make(chan struct{}), make(chan struct{})
 		out.Body, err = s.conn.SendWithBody(m)
@@ -49,37 +56,65 @@ func (s *Session) Start(m *protocol.Message, withBody bool) (*Outgoing, error) {
 		err = s.conn.Send(m)
 	}
 	if err != nil {
-		return nil, ErrSessionOver
+		return ErrOver
 	}
 	s.outgoing[out.id] = out
-	return out, nil
+	return nil
 }
 
-func (s *Session) deliverResponse(m *protocol.Message, body *link.BodyReader) {
+func (s *Session) deliver(m *protocol.Message, body *link.BodyReader) {
+	var watcher Watcher
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	switch out := s.outgoing[m.ID]; {
 	case out == nil:
 		body.Close()
 	case out.response == nil && out.err == nil:
 		out.response, out.responseBody = m, body
-		close(out.answered)
+		watcher = out.settle()
 	default: // a second response says why the first one's stream broke
 		body.Close()
 		if err := m.Err(); err != nil {
-			out.fail(err)
+			watcher = out.fail(err)
 		}
 	}
+	s.mu.Unlock()
+	wake(watcher)
+}
+
+// settle runs under the session's lock, at the first response or fault. It returns whom to wake after that.
+func (o *Outgoing) settle() Watcher {
+	if o.answered != nil {
+		close(o.answered)
+	}
+	return o.watcher
+}
+
+// Whole returns the response if that has come, has no stream and reports no error, and else nil. It does not block.
+func (o *Outgoing) Whole() *protocol.Message {
+	o.session.mu.Lock()
+	defer o.session.mu.Unlock()
+	if m := o.response; m != nil && o.responseBody == nil && m.Err() == nil {
+		return m
+	}
+	return nil
 }
 
 // Response blocks for the answer. The body, if any, is released with the Outgoing.
 func (o *Outgoing) Response(ctx context.Context) (*protocol.Message, *link.BodyReader, error) {
-	select {
-	case <-o.answered:
-	case <-ctx.Done():
-		return nil, nil, context.Cause(ctx)
+	o.session.mu.Lock()
+	if o.response == nil && o.err == nil && o.answered == nil {
+		o.answered = make(chan struct{})
 	}
-	if o.response == nil { // neither changes once answered is closed
+	answered := o.answered
+	o.session.mu.Unlock()
+	if answered != nil {
+		select {
+		case <-answered:
+		case <-ctx.Done():
+			return nil, nil, context.Cause(ctx)
+		}
+	}
+	if o.response == nil { // neither changes once the call is settled
 		return nil, nil, o.Err()
 	}
 	return o.response, o.responseBody, nil
@@ -114,20 +149,21 @@ func (o *Outgoing) accept() {
 	}
 }
 
-// fail runs under the session's lock. The first cause is kept.
-func (o *Outgoing) fail(cause error) {
+// fail runs under the session's lock, and returns whom to wake after it. The first cause is kept.
+func (o *Outgoing) fail(cause error) (watcher Watcher) {
 	if o.err != nil {
-		return
+		return nil
 	}
 	o.err = cause
 	if o.response == nil {
-		close(o.answered)
+		watcher = o.settle()
 	}
 	o.responseBody.Close()
 	if o.Body != nil {
 		o.Body.Abort()
 		close(o.ended)
 	}
+	return watcher
 }
 
 // Abandon tells the handler's sidecar that the app has gone.
@@ -135,19 +171,20 @@ func (o *Outgoing) Abandon() { o.session.conn.Signal(o.id, protocol.SignalLeft) 
 
 // Close releases the call. Unless it is complete, the handler is told that nobody waits for it any more.
 func (o *Outgoing) Close(complete bool, cause error) {
+	var watcher Watcher
 	s := o.session
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.outgoing[o.id] != o {
-		return
+	if s.outgoing[o.id] == o {
+		if !complete && (o.response == nil || o.responseBody != nil) {
+			s.conn.Signal(o.id, protocol.SignalCancel)
+		}
+		if cause == nil {
+			cause = context.Canceled
+		}
+		watcher = o.fail(cause)
+		delete(s.outgoing, o.id)
+		s.noteIdle()
 	}
-	if !complete && (o.response == nil || o.responseBody != nil) {
-		s.conn.Signal(o.id, protocol.SignalCancel)
-	}
-	if cause == nil {
-		cause = context.Canceled
-	}
-	o.fail(cause)
-	delete(s.outgoing, o.id)
-	s.noteIdle()
+	s.mu.Unlock()
+	wake(watcher)
 }
