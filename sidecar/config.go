@@ -15,8 +15,9 @@ import (
 	"github.com/qmesh/qmesh/protocol/pki"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
 	"github.com/qmesh/qmesh/sidecar/internal/health"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 )
 
 // Config is a sidecar's settings. configs/sidecar.yaml explains each; start from DefaultConfig.
@@ -87,10 +88,12 @@ func (c Config) Validate() error {
 
 // settings are a Config in the one spelling that the parts work with.
 type settings struct {
-	link     uplink.Config
-	devices  []localapi.Device
-	forwards []server.Forward
-	rules    []access.Rule
+	name      string
+	enrolment identity.Enrolment
+	dial      dial.Config
+	devices   []localapi.Device
+	forwards  []server.Forward
+	rules     []access.Rule
 }
 
 func (c Config) parse() (parsed settings, err error) {
@@ -100,12 +103,12 @@ func (c Config) parse() (parsed settings, err error) {
 			faults = append(faults, fmt.Errorf("%s: %w", key, err))
 		}
 	}
-	parsed.link = uplink.Config{Keepalive: time.Duration(c.Keepalive), AllowUnsealed: c.AllowUnsealed}
+	parsed.dial.Keepalive = time.Duration(c.Keepalive)
 	if c.Name != "" {
-		parsed.link.Name, err = protocol.MachineName(c.Name)
+		parsed.name, err = protocol.MachineName(c.Name)
 		check("name", err)
 	}
-	parsed.link.Enrolment = c.enrolment(check)
+	parsed.enrolment = c.enrolment(check)
 	if c.StateDir == "" {
 		check("state_dir", errors.New("name a folder"))
 	}
@@ -119,12 +122,12 @@ func (c Config) parse() (parsed settings, err error) {
 		check("metrics_listen", host.CheckListenAddress(c.MetricsListen))
 	}
 	if c.Nameserver != "" {
-		parsed.link.Nameserver, err = protocol.ParseAddress(c.Nameserver, "53")
+		parsed.dial.Nameserver, err = protocol.ParseAddress(c.Nameserver, "53")
 		check("nameserver", err)
 	}
 	switch transport := link.Transport(strings.ToLower(c.Transport)); transport {
 	case link.QUIC, link.TCP:
-		parsed.link.Transport = transport
+		parsed.dial.Transport = transport
 	case "auto":
 	default:
 		check("transport", fmt.Errorf("%.40q is none of auto, quic and tcp", c.Transport))
@@ -143,8 +146,8 @@ func (c Config) parse() (parsed settings, err error) {
 	return parsed, errors.Join(faults...)
 }
 
-func (c Config) enrolment(check func(key string, err error)) uplink.Enrolment {
-	e := uplink.Enrolment{Token: c.ProvisionToken, AuthToken: c.AuthToken}
+func (c Config) enrolment(check func(key string, err error)) identity.Enrolment {
+	e := identity.Enrolment{Token: c.ProvisionToken, AuthToken: c.AuthToken}
 	var err error
 	if c.CAPin != "" {
 		e.Pin, err = protocol.ParsePin(c.CAPin)

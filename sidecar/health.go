@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/host"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 )
@@ -36,28 +36,16 @@ func (s *Sidecar) Summary() string {
 	return line
 }
 
-// diagnose runs one diagnosis at a time, since any app may ask for one.
-func (s *Sidecar) diagnose(ctx context.Context, app server.App) []localapi.Check {
-	s.diagnosing.Lock()
-	defer s.diagnosing.Unlock()
-	if ctx.Err() != nil {
-		return nil
+// diskChanged follows a state file that stops taking writes, or takes them again. Calls go on either way, since they
+// may be the only way to reach the machine and mend it.
+func (s *Sidecar) diskChanged(fault error) {
+	if fault != nil {
+		s.options.Logger.Error("the machine serves calls, and can store nothing", "cause", fault, "hint", protocol.AsError(fault).Hint)
+	} else {
+		s.options.Logger.Info("the state file takes writes again")
+		s.vault.Resume()
 	}
-	checks := append(s.uplink.Diagnose(ctx), s.diagnoseDisk())
-	if trouble := s.vault.Trouble(); trouble != "" {
-		checks = append(checks, localapi.Check{
-			Name: "logs", Verdict: localapi.Warning, Detail: trouble,
-			Hint: "mend the role or quota on the broker, and they are sent; qmesh log list shows each log",
-		})
-	}
-	if missing := s.vault.MissingKeys(app); missing != "" {
-		checks = append(checks, localapi.Check{
-			Name: "log keys", Verdict: localapi.Warning, Detail: missing,
-			Hint: "bring that machine, or one that has read its changes, online; the other authors' changes are read meanwhile",
-		})
-	}
-	checks = append(checks, s.made.Diagnose("calls made"), s.callee.Places.Diagnose("calls handled"))
-	return append(checks, s.devices.Diagnose(ctx, app)...)
+	s.uplink.DiskChanged()
 }
 
 func (s *Sidecar) serveMetrics(ctx context.Context) {

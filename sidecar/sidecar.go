@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
@@ -20,7 +19,9 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 	"github.com/qmesh/qmesh/sidecar/internal/calls"
 	"github.com/qmesh/qmesh/sidecar/internal/devices"
+	"github.com/qmesh/qmesh/sidecar/internal/doctor"
 	"github.com/qmesh/qmesh/sidecar/internal/events"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/places"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
@@ -60,8 +61,6 @@ type Sidecar struct {
 	api      *server.Server
 	forwards forwards
 	metrics  *metrics.Metrics
-
-	diagnosing sync.Mutex
 }
 
 // New opens the state and the sockets. Run must follow, and releases them.
@@ -90,7 +89,7 @@ func (s *Sidecar) open(ctx context.Context) error {
 	if err := s.devices.Configure(parsed.devices); err != nil {
 		return err
 	}
-	if err := s.assemble(parsed.link); err != nil {
+	if err := s.assemble(parsed); err != nil {
 		return err
 	}
 	if err := s.listen(ctx); err != nil {
@@ -99,17 +98,23 @@ func (s *Sidecar) open(ctx context.Context) error {
 	return s.forwards.configure(ctx, parsed.forwards, func() error { return nil })
 }
 
-func (s *Sidecar) assemble(link uplink.Config) (err error) {
+func (s *Sidecar) assemble(parsed settings) error {
 	logger := s.options.Logger
 	s.metrics = metrics.New(s.options.Version)
 	s.callee = calls.NewCallee(s.devices, logger, s.metrics.Handled, s.config.AllowUnsealed)
 	s.callee.SlowCall = time.Duration(s.config.SlowCall)
-	link.State, link.Logger, link.Version, link.DialTCP = s.state, logger, s.options.Version, s.options.DialTCP
-	link.Devices, link.Serve, link.Metrics = s.devices.Advertised, s.callee.Serve, s.metrics
-	link.News = func(payload []byte) { s.vault.Notice(payload) }
-	if s.uplink, err = uplink.New(link); err != nil {
+	keeper, err := identity.Open(identity.Config{
+		Name: parsed.name, Enrolment: parsed.enrolment, Version: s.options.Version, State: s.state, Logger: logger,
+		Changed: func() { s.uplink.IdentityChanged() },
+	})
+	if err != nil {
 		return err
 	}
+	parsed.dial.DialTCP = s.options.DialTCP
+	s.uplink = uplink.New(uplink.Config{
+		Dial: parsed.dial, AllowUnsealed: s.config.AllowUnsealed, Version: s.options.Version, Identity: keeper, Logger: logger, Metrics: s.metrics,
+		DiskFault: s.state.Fault, Devices: s.devices.Advertised, Serve: s.callee.Serve, News: func(payload []byte) { s.vault.Notice(payload) },
+	})
 	book, err := accounts.Open(s.state, &s.rules)
 	if err != nil {
 		return err
@@ -124,9 +129,12 @@ func (s *Sidecar) assemble(link uplink.Config) (err error) {
 		Paths: brokerPaths{s.uplink}, Places: s.made, Rules: &s.rules, Logger: logger, Metrics: s.metrics.Made,
 		DefaultRole: s.config.DefaultRole, AllowUnsealed: s.config.AllowUnsealed, SlowCall: s.callee.SlowCall,
 	}
+	checks := &doctor.Doctor{
+		Dial: parsed.dial, Uplink: s.uplink, State: s.state, Vault: s.vault, Devices: s.devices, Made: s.made, Handled: s.callee.Places,
+	}
 	s.api = server.New(server.Backend{
-		Identity: identity{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
-		Caller: caller, Mesh: caller, Select: caller.Select, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: s.diagnose,
+		Identity: machine{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
+		Caller: caller, Mesh: caller, Select: caller.Select, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: checks.Diagnose,
 		Ping: caller.Ping, ListAccounts: book.List, NewRequestID: calls.NewRequestID,
 	}, logger)
 	s.forwards.api, s.forwards.own = s.api, &s.own
@@ -167,7 +175,7 @@ func (s *Sidecar) Reload(ctx context.Context, config Config) error {
 	}
 	s.rules.Set(parsed.rules)
 	s.devicesChanged(ctx)
-	return s.uplink.Reconfigure(ctx, parsed.link.Enrolment)
+	return s.uplink.Reconfigure(ctx, parsed.enrolment)
 }
 
 // Status returns what GET /v1/status does.

@@ -1,135 +1,110 @@
 package uplink
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"math"
 	"math/rand/v2"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
-	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
+	"github.com/qmesh/qmesh/sidecar/internal/pace"
 )
 
-const (
-	// retryCap is the longest pause between attempts to renew.
-	retryCap = 5 * time.Minute
+var errBrokerStopping = errors.New("the broker is stopping")
 
-	never = time.Duration(math.MaxInt64)
-)
-
-// chores is what a link needs done from time to time.
+// chores is what a session needs done from time to time. The identity and the pilot say what is due, and both may ask
+// for a new link.
 type chores struct {
 	uplink  *Uplink
 	session *Session
-
-	triedAuthToken string
-	renewal, probe schedule
-	letDown        backoff // of looks for QUIC whose knock was answered
-	bearings       bearings
-	awaitsDisk     bool // the last renewal could not be stored
+	upkeep  *identity.Upkeep
+	pilot   *dial.Pilot
 }
 
-// schedule spaces the attempts at one chore.
-type schedule struct {
-	backoff
-	notBefore time.Time
+// keep looks after a session, and those that take its place, until a link is lost.
+func (u *Uplink) keep(ctx context.Context, s *Session) error {
+	c := &chores{uplink: u, session: s, upkeep: u.config.Identity.Upkeep()}
+	c.pilot = u.dialer.Pilot(s.conn, c.move)
+	for {
+		u.mu.Lock()
+		changed := u.changed
+		u.mu.Unlock()
+		idle := c.do(ctx)
+		s := c.session
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-s.conn.Context().Done():
+			err := context.Cause(s.conn.Context())
+			u.dialer.Ended(s.conn, err)
+			return err
+		case <-s.calls.Retired():
+			return errBrokerStopping
+		case wish := <-s.moves:
+			c.relocate(ctx, wish)
+		case done := <-u.renewals:
+			c.pilot.Forgive()
+			done <- c.renew(ctx)
+		case <-c.pilot.Changed():
+		case <-changed:
+		// Timers stand still while a host sleeps, so none is trusted for longer than a heartbeat.
+		case <-time.After(min(idle, max(s.terms.Keepalive, time.Second))):
+		}
+	}
 }
-
-func (s *schedule) postpone(limit time.Duration) { s.notBefore = time.Now().Add(s.next(limit)) }
 
 // do does what is due, and returns how long nothing will be.
 func (c *chores) do(ctx context.Context) time.Duration {
-	if wait := c.roam(ctx); wait != never {
+	if wait := c.pilot.Roam(ctx); wait != pace.Never {
 		return wait // the others would wait on a link that may be dead
 	}
 	c.redeemAuthToken(ctx)
-	c.resumeRenewal()
-	if c.untilRenewal() <= 0 {
-		_ = c.renew(ctx) // the status has the fault, and the schedule the next attempt
+	if c.upkeep.UntilRenewal(&c.session.contact) <= 0 {
+		_ = c.renew(ctx) // the status has the fault, and the upkeep the next attempt
 	}
-	if c.untilProbe() <= 0 {
-		c.lookForQUIC(ctx)
-	}
-	return min(c.untilRenewal(), c.untilProbe())
+	// A look into blocked UDP takes seconds that a short-lived certificate does not have.
+	wait := c.pilot.Improve(ctx, c.upkeep.SpareTime(&c.session.contact))
+	return min(wait, c.upkeep.UntilRenewal(&c.session.contact))
 }
 
-// spareTime bounds a look into blocked UDP, which takes seconds that a short-lived certificate does not have.
-func (c *chores) spareTime() time.Duration {
-	if s := c.session; s.state() != protocol.StateConnected {
-		return pki.RenewalDue(s.shown.leaf).Sub(s.brokerTime()) // an approval may come at any moment
+// renew gets a new certificate, and moves to a link that shows it.
+func (c *chores) renew(ctx context.Context) error {
+	u, s, name := c.uplink, c.session, c.uplink.identity().Name()
+	err := c.upkeep.Renew(ctx, &s.contact, func() error {
+		if u.identity().Name() != name {
+			_ = u.sendDevices(ctx, s, s.state()) // with its card, so that readers find that by the time the name counts; the next link repeats it
+		}
+		u.dialer.Ended(s.conn, nil) // a link that has carried a renewal clears its transport
+		return c.move(ctx, dial.Search{From: s.conn})
+	})
+	u.config.Metrics.Renewed(asMeshError(err))
+	if err != nil && ctx.Err() == nil {
+		u.config.Logger.Warn(explainRenewal(err))
 	}
-	return c.untilRenewal()
-}
-
-func (c *chores) untilProbe() time.Duration {
-	if c.uplink.config.Transport != "" || c.session.conn.Transport() == link.QUIC {
-		c.probe = schedule{}
-		return never
-	}
-	if c.probe.notBefore.IsZero() {
-		c.probe.notBefore = time.Now().Add(c.uplink.dialer.quicPenalty())
-	}
-	return time.Until(c.probe.notBefore)
-}
-
-// forgiveUDP gives QUIC its head start back. An operator who has mended the path need not wait out the penalty.
-func (c *chores) forgiveUDP() {
-	d := &c.uplink.dialer
-	d.strikes, d.hush, c.probe, c.letDown = 0, hush{}, schedule{}, backoff{}
-}
-
-// untilRenewal goes by the broker's clock, so that a wrong one here neither delays a renewal nor repeats it.
-func (c *chores) untilRenewal() time.Duration {
-	s, leaf := c.session, c.uplink.identity().leaf
-	var wait time.Duration
-	switch due := pki.RenewalDue(leaf); {
-	case !bytes.Equal(leaf.Raw, s.shown.leaf.Raw): // renewed, and not yet moved over
-	case s.misnamed():
-	case s.state() == protocol.StateConnected:
-		wait = due.Add(time.Duration(s.jitter * float64(leaf.NotAfter.Sub(due)))).Sub(s.brokerTime())
-	default: // a pending machine may renew only once its certificate has run out
-		wait = leaf.NotAfter.Add(expiryMargin).Sub(s.brokerTime())
-	}
-	return max(wait, time.Until(c.renewal.notBefore))
-}
-
-// renew gets a new certificate, unless one is stored that no link has shown yet, and moves to a link with it.
-func (c *chores) renew(ctx context.Context) (err error) {
-	u, s := c.uplink, c.session
-	if bytes.Equal(u.identity().leaf.Raw, s.shown.leaf.Raw) {
-		err = u.renewCertificate(ctx, s)
-	}
-	if errors.Is(err, protocol.NotApproved) && s.brokerTime().After(s.shown.leaf.NotAfter) {
+	if errors.Is(err, protocol.NotApproved) && s.contact.Expired() {
 		// The broker counts on a later certificate whose reply was lost. A new handshake corrects its record.
 		s.conn.Close(link.ReasonDone, "the certificate has run out")
 	}
-	if err == nil {
-		u.dialer.noteEnd(s, nil) // a link that has carried a renewal clears its transport
-		err = c.move(ctx, search{only: u.config.Transport})
-	}
-	u.config.Metrics.Renewed(asMeshError(err))
-	fault := ""
-	if err == nil {
-		c.renewal = schedule{}
-	} else if ctx.Err() == nil {
-		c.renewal.postpone(retryCap)
-		c.awaitsDisk = u.config.State.Fault() != nil
-		fault = "cannot renew the certificate: " + explain(err)
-		u.config.Logger.Warn(fault)
-	}
-	u.change(func() { u.faults.renewal = fault })
 	return err
 }
 
+func (c *chores) redeemAuthToken(ctx context.Context) {
+	switch sent, err := c.upkeep.RedeemAuthToken(ctx, &c.session.contact); {
+	case err != nil:
+		c.uplink.config.Logger.Warn(explainAuthToken(err))
+	case sent:
+		c.uplink.awaitApproval(ctx)
+	}
+}
+
 // move brings a new link up before the old one drains, so no call fails for it.
-func (c *chores) move(ctx context.Context, how search) error {
+func (c *chores) move(ctx context.Context, how dial.Search) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.session.conn.Context(), cancel)() // without the old link, any transport will do
-	how.from = c.session
 	next, err := c.uplink.connect(ctx, how)
 	if err != nil {
 		return err
@@ -137,12 +112,13 @@ func (c *chores) move(ctx context.Context, how search) error {
 	if next.terms.Clustered { // the answer means that every broker knows the new link; without one, they soon do
 		_ = c.uplink.sendDevices(ctx, next, next.state())
 		if err := context.Cause(next.conn.Context()); err != nil { // the old link is the better one
-			c.uplink.dialer.noteEnd(next, err)
+			c.uplink.dialer.Ended(next.conn, err)
 			return err
 		}
 	}
 	c.uplink.adopt(next)
 	c.session = next
+	c.pilot.Follow(next.conn)
 	return nil
 }
 
@@ -157,42 +133,11 @@ func (c *chores) relocate(ctx context.Context, wish protocol.Move) {
 	case <-ctx.Done():
 		return
 	}
-	how := search{only: c.uplink.config.Transport, why: brokerFull}
+	how := dial.Search{From: c.session.conn, Why: dial.Full}
 	if wish.Leaving {
-		how.why = brokerLeaving
+		how.Why = dial.Leaving
 	}
 	if err := c.move(ctx, how); err != nil {
 		c.session.conn.Signal(0, protocol.SignalStaying)
-	}
-}
-
-func (c *chores) redeemAuthToken(ctx context.Context) {
-	u, s := c.uplink, c.session
-	id, settings := u.snapshot()
-	if settings.AuthToken == "" || settings.AuthToken == c.triedAuthToken || s.brokerTime().After(s.shown.leaf.NotAfter) {
-		return
-	}
-	c.triedAuthToken = settings.AuthToken
-	hash, err := pki.HashAuthToken(settings.AuthToken)
-	if err != nil || hash == id.SpentAuthToken {
-		return // the config and "qmesh up" refuse a malformed one
-	}
-	fault := ""
-	if err = u.selfAuthorize(ctx, s, settings.AuthToken); err != nil {
-		fault = "cannot redeem the auth token: " + explain(err)
-		u.config.Logger.Warn(fault)
-	}
-	u.change(func() { u.faults.authToken = fault })
-	if err != nil && !errors.Is(err, protocol.InvalidToken) {
-		return // it is unspent, and the next link tries again
-	}
-	err = u.save(func(r *record) {
-		r.SpentAuthToken = hash
-		if r.Up != nil {
-			r.Up.AuthToken = ""
-		}
-	})
-	if err != nil {
-		u.config.Logger.Error("cannot note that the auth token is spent", "error", err)
 	}
 }

@@ -17,6 +17,8 @@ import (
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
@@ -92,12 +94,16 @@ func (h hub) start(t *testing.T, name string, skew time.Duration) *skewed {
 	file, err := state.Open(filepath.Join(t.TempDir(), "state", "sidecar.db"))
 	must(t, err)
 	m := new(skewed)
-	m.Uplink, err = New(Config{
-		Name: name, Enrolment: Enrolment{Brokers: []string{h.address}, Token: testToken}, Keepalive: 10 * time.Second, Version: "test",
-		Metrics: metrics.New("test"),
-		State:   file, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)), Devices: func() []protocol.Device { return nil },
+	logger := slog.New(slog.NewTextHandler(t.Output(), nil))
+	keeper, err := identity.Open(identity.Config{
+		Name: name, Enrolment: identity.Enrolment{Brokers: []string{h.address}, Token: testToken},
+		State: file, Logger: logger, Changed: func() { m.IdentityChanged() },
 	})
 	must(t, err)
+	m.Uplink = New(Config{
+		Dial: dial.Config{Keepalive: 10 * time.Second}, Version: "test", Identity: keeper, Metrics: metrics.New("test"),
+		DiskFault: file.Fault, Logger: logger, Devices: func() []protocol.Device { return nil },
+	})
 	m.skew.Store(int64(skew))
 	m.clock = func() time.Time { return time.Now().Add(time.Duration(m.skew.Load())) }
 	stopped := make(chan struct{})
@@ -145,7 +151,7 @@ func TestAWrongClock(t *testing.T) {
 			if said := m.Status().LastError; !strings.Contains(said, row.named) || (said == "") != (row.named == "") {
 				t.Errorf("the status says %q, want %q", said, row.named)
 			}
-			if counter := m.identity().machine.Counter; counter != 2 {
+			if counter := m.identity().Machine.Counter; counter != 2 {
 				t.Errorf("one renewal led to certificate number %d", counter)
 			}
 		})

@@ -8,11 +8,16 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/sidecar/internal/pace"
 	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
-// syncPatience is how long an app waits to hear that the broker has its change.
-const syncPatience = 5 * time.Second
+const (
+	// syncPatience is how long an app waits to hear that the broker has its change.
+	syncPatience = 5 * time.Second
+	// syncRetryCap is the longest pause while the broker does not take the devices.
+	syncRetryCap = time.Minute
+)
 
 // syncMark is what the broker was last told over a link.
 type syncMark struct {
@@ -39,7 +44,7 @@ func (u *Uplink) DevicesChanged(ctx context.Context) (routed bool) {
 func (u *Uplink) syncDevices(ctx context.Context) {
 	var s *Session
 	var mark syncMark
-	var pause backoff
+	var pause pace.Backoff
 	var last report
 	behind := func() bool {
 		s = u.current
@@ -58,13 +63,13 @@ func (u *Uplink) syncDevices(ctx context.Context) {
 			}
 		})
 		if err == nil {
-			pause = backoff{}
+			pause = pace.Backoff{}
 			continue
 		}
 		if !errors.Is(err, session.ErrOver) && !errors.Is(err, protocol.OutcomeUnknown) && ctx.Err() == nil {
 			u.config.Logger.Warn("cannot send the devices to the broker", "error", err)
 		}
-		_ = u.await(ctx, pause.next(refusalCap), func() bool { return u.current != s || s.state() != mark.state })
+		_ = u.await(ctx, pause.Next(syncRetryCap), func() bool { return u.current != s || s.state() != mark.state })
 	}
 }
 
@@ -86,6 +91,14 @@ func (u *Uplink) report(s *Session, state protocol.State) report {
 		}
 	}
 	return report{session: s, state: state, diskError: u.diskError(), devices: devices}
+}
+
+// diskError is the fault of the state file, as the broker is told it.
+func (u *Uplink) diskError() string {
+	if fault := u.config.DiskFault(); fault != nil {
+		return protocol.Clip(fault.Error(), protocol.MaxDiskErrorLength)
+	}
+	return ""
 }
 
 // sendNews sends only the devices that differ from the last report, if nothing else does and the broker takes that.
@@ -113,11 +126,7 @@ func (u *Uplink) sendDevices(ctx context.Context, s *Session, state protocol.Sta
 func (r report) send(ctx context.Context) error {
 	s := r.session
 	info := protocol.MachineInfo{MachineIP: ownAddress(ctx, s), Devices: append([]protocol.Device{}, r.devices...), DiskError: r.diskError, Renamable: true}
-	id := s.uplink.identity()
-	if id.machine.ID != s.shown.machine.ID { // it was reset
-		id = s.shown
-	}
-	if keys := id.Keyring; keys != nil {
+	if keys, ok := s.uplink.identity().Latest(&s.contact).Keyring(); ok {
 		info.Card = protocol.Marshal(keys.Card)
 	}
 	if r.state != protocol.StateConnected && len(protocol.Marshal(info)) > s.FramePayload() {

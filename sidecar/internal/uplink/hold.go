@@ -7,6 +7,8 @@ import (
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
@@ -17,7 +19,7 @@ const startHold = 3 * time.Second
 // holdsCalls returns, under the lock, for how much longer a new call should wait for a link.
 func (u *Uplink) holdsCalls() time.Duration {
 	switch {
-	case u.stopping || u.live() != nil || u.id.leaf == nil || u.id.Revoked:
+	case u.stopping || u.live() != nil || u.identity().Leaf == nil || u.identity().Phase() == identity.Revoked:
 		return 0
 	case u.current != nil && announcesRestart(context.Cause(u.current.conn.Context())): // which maintain has yet to see
 		return protocol.RestartHold
@@ -36,7 +38,7 @@ func (u *Uplink) hurries() bool {
 
 // announcesRestart reports whether a link has ended because its broker stops, and so is likely to be back at once.
 func announcesRestart(cause error) bool {
-	return errors.Is(cause, errBrokerStopping) || closedFor(cause, link.ReasonShutdown)
+	return errors.Is(cause, errBrokerStopping) || dial.ClosedFor(cause, link.ReasonShutdown)
 }
 
 // Session returns the session for a new call, or the reason why there is none.

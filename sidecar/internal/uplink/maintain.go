@@ -2,156 +2,100 @@ package uplink
 
 import (
 	"context"
-	"errors"
-	"math/rand/v2"
+	"crypto/tls"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 )
-
-const (
-	// outageCap is the longest pause while the broker cannot be reached. It bounds how late a machine sees its return.
-	outageCap = 10 * time.Second
-	// crowdedCap is the longest while it has too many handshakes. Turning one away is work too.
-	crowdedCap = 25 * time.Second
-	// refusalCap is the longest pause while the broker says no, which a person must mend.
-	refusalCap = time.Minute
-	// hurriedPause is the shortest while it restarts.
-	hurriedPause = 50 * time.Millisecond
-	// longOutage is the number of pauses, about two minutes' worth, after which the bytes of trying count for more than haste.
-	longOutage = 12
-)
-
-// backoff doubles from a second, and draws each pause from the upper half so that a crowd spreads out.
-type backoff struct {
-	ceiling time.Duration
-	pauses  int
-	// spread is how long the broker has said that it needs to take all its machines back.
-	spread time.Duration
-}
-
-// hurry is next for a broker that is expected back at any moment. A crowd still spreads out first.
-func (b *backoff) hurry() time.Duration {
-	if b.ceiling == 0 && b.spread > time.Second {
-		b.ceiling = time.Second
-		return rand.N(b.spread)
-	}
-	return hurriedPause + rand.N(hurriedPause)
-}
-
-func (b *backoff) next(limit time.Duration) time.Duration {
-	b.pauses++
-	if b.ceiling == 0 && b.spread > time.Second {
-		b.ceiling = time.Second
-		return time.Second/2 + rand.N(b.spread)
-	}
-	b.ceiling = min(max(2*b.ceiling, time.Second), max(limit, b.spread))
-	return b.ceiling - rand.N(b.ceiling/2)
-}
 
 // maintain enrols and connects, again and again, until ctx ends.
 func (u *Uplink) maintain(ctx context.Context) {
-	var pause backoff
-	for u.await(ctx, 0, u.canConnect) == nil {
-		connected, err := u.round(ctx)
-		if ctx.Err() != nil {
-			return
-		}
-		if err == nil {
-			continue
-		}
-		u.heed(err)
-		limit := outageCap
-		switch {
-		case isRefusal(err):
-			limit = refusalCap
-		case link.IsCrowded(err):
-			limit = crowdedCap
-		case connected:
-			pause = backoff{spread: u.last.conn.Spread()}
-		case pause.pauses >= longOutage && isStranger(err):
-			limit = refusalCap
-		case pause.pauses >= longOutage:
-			limit = min(time.Duration(max(u.dialer.tried, 1))*outageCap, refusalCap)
-		}
-		var wait time.Duration
-		if u.hurries() && !link.IsCrowded(err) {
-			wait = pause.hurry()
-		} else {
-			wait = pause.next(limit)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-u.dialer.epoch.Done():
-			u.dialer.catchUp()
-			pause = backoff{}
-		case <-time.After(wait):
+	retry := u.dialer.Retry()
+	for ctx.Err() == nil && u.await(ctx, 0, u.canConnect) == nil {
+		lost, err := u.round(ctx)
+		if err != nil && ctx.Err() == nil {
+			u.heed(err)
+			retry.Wait(ctx, dial.Failure{Cause: err, Lost: lost, Restarting: u.hurries()})
 		}
 	}
 }
 
-// canConnect runs under the lock.
 func (u *Uplink) canConnect() bool {
-	settings := u.settings()
-	return !u.id.Revoked && len(settings.Brokers) > 0 && (u.id.leaf != nil || u.firstName(u.id) != "" && (settings.Token != "" || settings.byCode))
+	phase := u.identity().Phase()
+	return phase == identity.Enrolling || phase == identity.Enrolled
 }
 
-// round enrols, or connects and stays connected for as long as it can.
-func (u *Uplink) round(ctx context.Context) (connected bool, err error) {
-	if u.identity().leaf == nil {
-		err = u.provision(ctx)
+// round enrols, or connects and stays connected for as long as it can. It returns the link that it has lost, if it had one.
+func (u *Uplink) round(ctx context.Context) (lost *dial.Link, err error) {
+	if u.identity().Leaf == nil {
+		err = u.enrol(ctx)
 		u.config.Metrics.Provisioned(asMeshError(err))
-		return false, err
+		return nil, err
 	}
 	u.mu.Lock()
 	s := u.current // a command that failed has left the link as it was
 	u.mu.Unlock()
 	if s == nil {
-		how := search{only: u.config.Transport, from: u.last, why: lostLink}
-		if u.hurries() { // the way that worked a moment ago will work again, and a handshake's own retries come too late
-			how.only, how.glance, how.hurried = u.last.conn.Transport(), max(glancePatience, 2*u.last.roundTrip), true
+		how := dial.Search{From: u.last, Why: dial.Lost}
+		if u.hurries() {
+			how.Why = dial.Restarting
 		}
 		s, err = u.connect(ctx, how)
 		u.config.Metrics.Connected(asMeshError(err))
 		if err != nil {
-			return false, err
+			return nil, err
 		}
 		u.adopt(s)
 	}
-	return true, u.keep(ctx, s)
+	err = u.keep(ctx, s)
+	return u.last, err
+}
+
+// connect opens a session with the stored certificate.
+func (u *Uplink) connect(ctx context.Context, how dial.Search) (*Session, error) {
+	id := u.identity()
+	return u.open(ctx, id, id.TLS(u.clock), how)
+}
+
+// open dials until a broker says hello.
+func (u *Uplink) open(ctx context.Context, id *identity.Snapshot, config *tls.Config, how dial.Search) (s *Session, err error) {
+	target := dial.Target{Hosts: id.Enrolment().Brokers, Known: dial.Place(id.LastGood()), TLS: config}
+	_, err = u.dialer.Dial(ctx, target, how, func(l *dial.Link) error {
+		s = u.newSession(l, id.Credentials)
+		return s.greet(ctx)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
 }
 
 // heed draws the lasting consequences of a fault, and shows it in the status.
 func (u *Uplink) heed(err error) {
-	// Before enrolment, whoever holds the token could say it.
-	if isRevocation(err) && u.identity().leaf != nil {
-		if failed := u.save(func(r *record) { r.Revoked = true }); failed != nil {
-			u.config.Logger.Error("cannot note the revocation", "error", failed)
-			u.change(func() { u.id = new(*u.id); u.id.Revoked = true })
-		}
+	if isRevocation(err) {
+		u.config.Identity.Revoke()
 	}
-	if closedFor(err, link.ReasonCloned, link.ReasonReplaced) {
+	if dial.ClosedFor(err, link.ReasonCloned, link.ReasonReplaced) {
 		u.yield = true
 	}
-	cause, news := explain(err), false
+	fault, news := faultOf(err), false
 	u.change(func() {
 		switch {
 		case u.current != nil && announcesRestart(err):
 			u.holdUntil, u.restarting = time.Now().Add(protocol.RestartHold), true
-		case u.awaitsRestart() && !isRefusal(err) && !isStranger(err):
+		case u.awaitsRestart() && !dial.IsRefusal(err) && !dial.IsStranger(err):
 			return // no answer is no news yet
 		default:
 			u.holdUntil, u.restarting = time.Time{}, false
 		}
-		news = u.faults.link != cause
-		u.current, u.faults.link = nil, cause
-		u.faults.refused = isRefusal(err) && !errors.Is(err, protocol.Busy) && !closedFor(err, link.ReasonBusy)
-		u.faults.cloned = closedFor(err, link.ReasonCloned, link.ReasonReplaced, link.ReasonSuperseded)
+		news = u.fault.cause != fault.cause
+		u.current, u.fault = nil, fault
 	})
 	if news {
-		u.config.Logger.Warn("not connected", "cause", cause)
+		u.config.Logger.Warn("not connected", "cause", fault.cause)
 	}
 }
 
@@ -159,63 +103,22 @@ func (u *Uplink) heed(err error) {
 func (u *Uplink) adopt(s *Session) {
 	var old *Session
 	u.change(func() {
-		old, u.current, u.faults.link = u.current, s, ""
+		old, u.current, u.fault = u.current, s, linkFault{}
 		u.holdUntil, u.restarting = time.Time{}, false
 		u.labels = s.standing.Load().Labels
 		s.ready = old != nil && old.ready
 	})
-	u.yield, u.last = false, s
+	u.yield, u.last = false, s.conn
 	if old != nil {
 		old.calls.Drain()
 	}
-	u.config.Logger.Info("linked to the broker", "broker", s.broker, "transport", s.conn.Transport(), "state", s.state())
+	u.config.Logger.Info("linked to the broker", "broker", s.conn.Host, "transport", s.conn.Transport(), "state", s.state())
 	u.learn(s)
 }
 
-// keep looks after a link until it is lost. It moves to a new one for a renewal, or to get back to QUIC.
-func (u *Uplink) keep(ctx context.Context, s *Session) error {
-	chores := chores{uplink: u, session: s}
-	for {
-		u.mu.Lock()
-		changed := u.changed
-		u.mu.Unlock()
-		// Timers stand still while a host sleeps, so none is trusted for longer than a heartbeat.
-		wake := time.NewTimer(min(chores.do(ctx), max(chores.session.terms.Keepalive, time.Second)))
-		s = chores.session
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-s.conn.Context().Done():
-			err := context.Cause(s.conn.Context())
-			u.dialer.noteEnd(s, err)
-			return err
-		case <-s.calls.Retired():
-			return errBrokerStopping
-		case wish := <-s.moves:
-			chores.relocate(ctx, wish)
-		case done := <-u.renewals:
-			chores.forgiveUDP()
-			done <- chores.renew(ctx)
-		case <-chores.bearings.epoch.Done():
-		case <-changed:
-		case <-wake.C:
-		}
-		wake.Stop()
+// learn stores what a new link has shown: the broker's address, and its list of roots.
+func (u *Uplink) learn(s *Session) {
+	if err := u.config.Identity.Learn(identity.LastGood(s.conn.Place()), s.terms.Roots, s.conn.TLS().PeerCertificates[0], u.clock()); err != nil {
+		u.config.Logger.Error("cannot store the broker's address and roots", "error", err)
 	}
-}
-
-var errBrokerStopping = errors.New("the broker is stopping")
-
-func closedFor(err error, reasons ...link.Reason) bool {
-	closed, ok := errors.AsType[*link.CloseError](err)
-	for _, reason := range reasons {
-		if ok && closed.Remote && closed.Reason == reason {
-			return true
-		}
-	}
-	return false
-}
-
-func isRevocation(err error) bool {
-	return closedFor(err, link.ReasonRevoked) || errors.Is(err, protocol.Revoked)
 }

@@ -34,7 +34,7 @@ func (s *Session) Ping(ctx context.Context, machine string) (ping localapi.Ping,
 	if err != nil {
 		return ping, errors.New("the broker's account of the path is malformed")
 	}
-	legs := []localapi.Leg{{From: s.uplink.Status().Name, To: s.broker, Transport: string(s.conn.Transport())}}
+	legs := []localapi.Leg{{From: s.uplink.Status().Name, To: s.conn.Host, Transport: string(s.conn.Transport())}}
 	for _, hop := range hops {
 		leg := localapi.Leg{From: legs[len(legs)-1].To, To: hop.Broker, Transport: hop.Transport}
 		if hop.Broker == "" {

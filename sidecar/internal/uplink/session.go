@@ -1,14 +1,17 @@
 package uplink
 
 import (
+	"cmp"
 	"context"
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/protocol/seal"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/session"
 )
 
@@ -22,18 +25,15 @@ const (
 
 // Session is one link to the broker, with the calls on it.
 type Session struct {
-	uplink *Uplink
-	conn   *link.Conn
-	calls  *session.Session
-	broker string
-	shown  *identity // whose certificate it showed, unless it provisions
-	jitter float64
+	uplink  *Uplink
+	conn    *dial.Link
+	calls   *session.Session
+	contact identity.Contact
 
 	// Set before welcomed is closed.
-	terms     protocol.Welcome
-	greeted   time.Time
-	roundTrip time.Duration // of the hello
-	welcomed  chan struct{}
+	terms    protocol.Welcome
+	greeted  time.Time
+	welcomed chan struct{}
 
 	standing atomic.Pointer[protocol.StateChange]
 	moves    chan protocol.Move
@@ -47,12 +47,12 @@ type Session struct {
 }
 
 // newSession runs a link until it ends.
-func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
+func (u *Uplink) newSession(conn *dial.Link, shown *identity.Credentials) *Session {
 	s := &Session{
-		uplink: u, conn: conn, broker: broker, shown: u.identity(), jitter: rand.Float64() * maxJitter, greeted: time.Now(),
-		welcomed: make(chan struct{}), asking: make(chan struct{}, maxAsking), moves: make(chan protocol.Move, 1),
+		uplink: u, conn: conn, welcomed: make(chan struct{}), asking: make(chan struct{}, maxAsking), moves: make(chan protocol.Move, 1),
 	}
-	s.calls = session.New(conn, "the broker", s, u.config.Serve)
+	s.calls = session.New(conn.Conn, "the broker", s, u.config.Serve)
+	s.contact = identity.Contact{Carry: s.carry, Now: s.brokerTime, Standing: s.standing.Load, Shown: shown}
 	conn.SetFrameLimit(protocol.MaxHeadSize)
 	conn.Meter(&u.config.Metrics.Traffic)
 	u.change(func() { u.sessions[s] = struct{}{} })
@@ -63,12 +63,11 @@ func (u *Uplink) newSession(conn *link.Conn, broker string) *Session {
 	return s
 }
 
-// greet returns once the broker has said hello. A handshake alone proves nothing, since it completes before the broker
-// has looked at the client's certificate.
+// greet returns once the broker has said hello.
 func (s *Session) greet(ctx context.Context) error {
 	u := s.uplink
 	hello := protocol.Hello{
-		Build: protocol.ThisBuild(u.config.Version), Instance: u.instance, Keepalive: u.config.Keepalive,
+		Build: protocol.ThisBuild(u.config.Version), Instance: u.instance, Keepalive: u.config.Dial.Keepalive,
 		AllowUnsealed: u.config.AllowUnsealed, Yield: u.yield,
 	}
 	m := systemRequest(protocol.MsgHello, hello)
@@ -78,6 +77,7 @@ func (s *Session) greet(ctx context.Context) error {
 	defer patience.Stop()
 	select {
 	case <-s.welcomed:
+		s.conn.Clustered, s.conn.Retired = s.terms.Clustered, s.calls.Retired()
 		return nil
 	case <-s.conn.Context().Done():
 	case <-patience.C:
@@ -98,7 +98,7 @@ func (s *Session) welcome(m *protocol.Message) {
 		s.conn.Close(link.ReasonIncompatible, err.Error())
 		return
 	}
-	s.terms, s.roundTrip, s.greeted = terms, time.Since(s.greeted), time.Now()
+	s.terms, s.greeted = terms, time.Now()
 	s.standing.Store(&terms.Standing)
 	s.conn.SetFrameLimit(max(terms.MaxFrame, protocol.MaxHeadSize) + frameSlack)
 	s.conn.SendHeartbeats(terms.Keepalive)
@@ -150,7 +150,7 @@ func (s *Session) notice(m *protocol.Message) {
 // lost is the error of a call whose link ended after it was sent.
 func lost(cause error) error {
 	if isRevocation(cause) {
-		return errRevoked()
+		return identity.RevokedError()
 	}
 	return &lostError{protocol.Errorf(protocol.OutcomeUnknown, "the link to the broker broke after the request was sent: %v", cause), cause}
 }
@@ -184,11 +184,13 @@ func (s *Session) Calls() *session.Session { return s.calls }
 // RequestTimeout returns the silence after which the broker ends a call.
 func (s *Session) RequestTimeout() time.Duration { return s.terms.RequestTimeout }
 
-func isClosed(c chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
+// MachineID returns the ID of this machine. A link that is greeted has shown it.
+func (s *Session) MachineID() string { return s.contact.Shown.Machine.ID }
+
+// Renaming reports whether the machine's name is changing, or has only just.
+func (s *Session) Renaming() bool { return s.uplink.identity().Renaming(&s.contact) }
+
+// Self implements session.Terms.
+func (s *Session) Self(name string) seal.Self {
+	return s.uplink.identity().Self(&s.contact, cmp.Or(name, s.standing.Load().Name))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 )
 
 // notableSkew is half of what certificates are backdated by.
@@ -23,18 +24,25 @@ func (u *Uplink) live() *Session {
 	return nil
 }
 
+// linked is live for a caller that does not.
+func (u *Uplink) linked() *Session {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.live()
+}
+
 // state runs under the lock.
-func (u *Uplink) state() localapi.State {
-	switch s := u.live(); {
-	case u.id.Revoked || u.current != nil && isRevocation(context.Cause(u.current.conn.Context())):
+func (u *Uplink) state(id *identity.Snapshot) localapi.State {
+	switch s, phase := u.live(), id.Phase(); {
+	case phase == identity.Revoked || u.current != nil && isRevocation(context.Cause(u.current.conn.Context())):
 		return localapi.Revoked
 	case s != nil && s.ready && s.state() == protocol.StateConnected:
 		return localapi.Connected
 	case s != nil && s.ready:
 		return localapi.Pending
-	case !u.canConnect():
+	case phase == identity.Idle:
 		return localapi.Unenrolled
-	case u.id.leaf == nil:
+	case phase == identity.Enrolling:
 		return localapi.Provisioning
 	}
 	return localapi.Connecting
@@ -44,45 +52,48 @@ func (u *Uplink) state() localapi.State {
 func (u *Uplink) Status() localapi.Status {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	status := localapi.Status{Name: u.firstName(u.id), State: u.state(), Roles: []string{}, Version: u.config.Version, LastError: u.lastError()}
-	if brokers := u.settings().Brokers; len(brokers) > 0 {
+	return u.status(u.identity())
+}
+
+// status runs under the lock.
+func (u *Uplink) status(id *identity.Snapshot) localapi.Status {
+	status := localapi.Status{Name: id.Name(), State: u.state(id), Roles: []string{}, Version: u.config.Version, LastError: u.lastError(id)}
+	if brokers := id.Enrolment().Brokers; len(brokers) > 0 {
 		status.Broker = brokers[0]
 	}
-	status.Code, status.Labels, status.Selectors = u.code, protocol.Labels{}, true
+	status.Code, status.Labels, status.Selectors = id.Code, protocol.Labels{}, true
 	maps.Copy(status.Labels, u.labels)
-	if u.id.leaf != nil {
-		leaf := u.id.leaf
-		status.Code, status.Pin = nil, pki.Pin(u.id.roots[0])
-		status.Name, status.ID = u.id.machine.Name, u.id.machine.ID
+	if leaf := id.Leaf; leaf != nil {
+		status.Code, status.Pin, status.ID = nil, pki.Pin(id.Roots[0]), id.Machine.ID
 		status.Fingerprint, status.ExpiresAt = pki.FingerprintOf(leaf.Raw).String(), &leaf.NotAfter
 	}
 	if s := u.live(); s != nil {
 		standing := s.standing.Load()
 		status.Name = cmp.Or(standing.Name, status.Name) // a new one counts once the broker has seen it
-		status.Broker, status.Transport = s.broker, string(s.conn.Transport())
+		status.Broker, status.Transport = s.conn.Host, string(s.conn.Transport())
 		status.Roles, status.AdminUntil = append(status.Roles, standing.Roles...), standing.Until
 	} else {
-		status.Refused = u.faults.refused && u.faults.link != ""
+		status.Refused = u.fault.refused
 	}
 	return status
 }
 
 // lastError runs under the lock.
-func (u *Uplink) lastError() string {
+func (u *Uplink) lastError(id *identity.Snapshot) string {
 	s := u.live()
-	switch {
-	case u.state() == localapi.Revoked:
-		return explain(errRevoked())
-	case u.id.leaf == nil && u.firstName(u.id) == "":
-		return explain(u.unnamed)
-	case u.state() == localapi.Unenrolled && u.faults.link == "" && len(u.settings().Brokers) > 0:
+	switch state := u.state(id); {
+	case state == localapi.Revoked:
+		return explain(identity.RevokedError())
+	case id.Unnamed() != nil:
+		return explain(id.Unnamed())
+	case state == localapi.Unenrolled && u.fault.cause == "" && len(id.Enrolment().Brokers) > 0:
 		return "there is no provisioning token; run qmesh up with a join link, or with the broker's address for a code"
 	case s == nil:
-		return u.faults.link
+		return u.fault.cause
 	case s.standing.Load().Cloned:
 		return "another host has shown this machine's key, so one is a clone; on the copy, run: qmesh reset"
 	}
-	return cmp.Or(u.faults.renewal, u.faults.authToken, describeSkew(u.clock().Round(0).Sub(s.brokerTime())))
+	return cmp.Or(explainRenewal(id.RenewalFault), explainAuthToken(id.AuthTokenFault), describeSkew(u.clock().Round(0).Sub(s.brokerTime())))
 }
 
 func describeSkew(skew time.Duration) string {
@@ -104,7 +115,7 @@ func describeSkew(skew time.Duration) string {
 func (u *Uplink) Health() error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if err := u.obstacle(); err != nil || u.state() == localapi.Connected {
+	if err := u.obstacle(); err != nil || u.state(u.identity()) == localapi.Connected {
 		return err
 	}
 	return protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is connecting")
@@ -112,27 +123,21 @@ func (u *Uplink) Health() error {
 
 // obstacle returns why no call can be made now, or nil. The caller holds the lock.
 func (u *Uplink) obstacle() error {
-	switch s := u.live(); {
+	switch s, id := u.live(), u.identity(); {
 	case u.stopping:
 		return protocol.Errorf(protocol.BrokerUnreachable, "the sidecar is stopping").WithHint("try again shortly")
 	case s != nil && s.state() == protocol.StateConnected:
 		return nil
 	case s != nil:
-		return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", u.id.machine.Name).
-			WithHint("on the broker, run: qmesh admin machine approve %s", u.id.machine.Name)
-	case u.code != nil && u.id.leaf == nil:
-		return protocol.Errorf(protocol.NotApproved, "%s is waiting for an operator to approve its code", u.firstName(u.id)).
-			WithHint("on the broker, run: qmesh admin code approve %s", u.code.UserCode)
-	case u.state() == localapi.Revoked:
-		return errRevoked()
-	case u.state() == localapi.Unenrolled:
+		return protocol.Errorf(protocol.NotApproved, "%s is waiting for approval", id.Name()).
+			WithHint("on the broker, run: qmesh admin machine approve %s", id.Name())
+	case id.Code != nil && id.Leaf == nil:
+		return protocol.Errorf(protocol.NotApproved, "%s is waiting for an operator to approve its code", id.Name()).
+			WithHint("on the broker, run: qmesh admin code approve %s", id.Code.UserCode)
+	case u.state(id) == localapi.Revoked:
+		return identity.RevokedError()
+	case u.state(id) == localapi.Unenrolled:
 		return errUnenrolled()
 	}
-	return protocol.Errorf(protocol.BrokerUnreachable, "not connected to the broker: %s", cmp.Or(u.faults.link, "connecting"))
+	return protocol.Errorf(protocol.BrokerUnreachable, "not connected to the broker: %s", cmp.Or(u.fault.cause, "connecting"))
 }
-
-func errUnenrolled() error {
-	return protocol.Errorf(protocol.BrokerUnreachable, "this machine is not enrolled").WithHint("run: qmesh up JOIN-LINK, or for a code: qmesh up BROKER")
-}
-
-func errRevoked() error { return protocol.Errorf(protocol.Revoked, "this machine is revoked") }

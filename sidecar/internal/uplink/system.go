@@ -21,9 +21,11 @@ var errSlowBroker = protocol.Errorf(protocol.Timeout, "the broker did not answer
 	WithHint("see the broker's log; its disk may be stuck")
 
 func systemRequest[T any](message string, payload T) *protocol.Message {
-	return &protocol.Message{
-		Action: protocol.ActionRequest, Target: protocol.Target{Machine: protocol.System}, Type: message, Payload: protocol.Marshal(payload),
-	}
+	return systemMessage(message, protocol.Marshal(payload))
+}
+
+func systemMessage(message string, payload []byte) *protocol.Message {
+	return &protocol.Message{Action: protocol.ActionRequest, Target: protocol.Target{Machine: protocol.System}, Type: message, Payload: payload}
 }
 
 // Ask sends a system message and decodes its reply.
@@ -42,6 +44,11 @@ func Ask[Reply, Request any](ctx context.Context, s *Session, message string, re
 func tell[Request any](ctx context.Context, s *Session, message string, request Request) error {
 	_, err := s.exchange(ctx, systemRequest(message, request))
 	return err
+}
+
+// carry is the identity's Carrier.
+func (s *Session) carry(ctx context.Context, message string, payload []byte) ([]byte, error) {
+	return s.exchange(ctx, systemMessage(message, payload))
 }
 
 func (s *Session) exchange(ctx context.Context, m *protocol.Message) ([]byte, error) {

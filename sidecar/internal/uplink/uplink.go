@@ -1,49 +1,34 @@
-// Package uplink keeps the machine connected to its broker: it enrols, dials, renews, and moves between transports.
-// Calls go over its current Session.
+// Package uplink keeps one session to the broker, with its routes and its system messages. It decides when to dial and
+// when to move, and carries the identity's messages. How to dial is for package dial, and who the machine is for package
+// identity.
 package uplink
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
-	"net"
-	"slices"
 	"sync"
 	"time"
 
-	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/metrics"
 	"github.com/qmesh/qmesh/sidecar/internal/session"
-	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
-
-// Enrolment says where the broker is and how to get in.
-type Enrolment struct {
-	Brokers   []string // host:port
-	Token     string
-	Pin       string
-	AuthToken string
-	// byCode is set by "qmesh up". A config with no token shows no code, since nobody would be there to read it.
-	byCode bool
-}
 
 // Config is what an Uplink works with.
 type Config struct {
-	Name          string // empty for the host's
-	Enrolment     Enrolment
-	Transport     link.Transport // empty to prefer QUIC and fall back
-	Nameserver    string
-	Keepalive     time.Duration
+	Dial          dial.Config
 	AllowUnsealed bool
 	Version       string
 
-	State   *state.File
-	Logger  *slog.Logger
-	Metrics *metrics.Metrics
-	DialTCP func(ctx context.Context, network, address string) (net.Conn, error)
+	Identity *identity.Keeper // whose changes must reach IdentityChanged
+	Logger   *slog.Logger
+	Metrics  *metrics.Metrics
+	// DiskFault returns why the state file takes no writes, or nil.
+	DiskFault func() error
 	// Devices returns what the broker should route to this machine.
 	Devices func() []protocol.Device
 	// Serve takes each call on the link's reader, and must not block.
@@ -55,26 +40,20 @@ type Config struct {
 // Uplink is safe for concurrent use.
 type Uplink struct {
 	config   Config
-	unnamed  error // why the config and the host give no name to enrol under, if so
 	instance string
 	clock    func() time.Time // this host's, which may be wrong; it dates things, and never times them
 
 	commands chan command    // run between two rounds of maintain
 	renewals chan chan error // asked for by hand
-	saving   sync.Mutex
 	links    sync.WaitGroup
 
 	// Owned by maintain.
-	dialer dialer
-	last   *Session // the link that was last adopted
-	yield  bool     // a clone has taken the machine's place
+	dialer *dial.Dialer
+	last   *dial.Link // the link that was last adopted
+	yield  bool       // a clone has taken the machine's place
 
 	mu             sync.Mutex
-	changed        chan struct{} // closed and replaced at every change of what follows
-	id             *identity
-	former         *identity // from before a rename
-	renamedAt      time.Time
-	enrolment      Enrolment // the config's
+	changed        chan struct{} // closed and replaced at every change of what follows, or of the identity
 	current        *Session
 	sessions       map[*Session]struct{}
 	devicesVersion int
@@ -82,8 +61,7 @@ type Uplink struct {
 	labels         protocol.Labels // as the broker last gave them
 	restarting     bool            // the last link ended with the broker's word that it stops
 	stopping       bool
-	faults         faults
-	code           *localapi.EnrolmentCode // while one waits for an operator
+	fault          linkFault
 }
 
 // command changes who the machine is, or where it connects.
@@ -92,24 +70,13 @@ type command struct {
 	done chan error
 }
 
-// New reads the machine's identity. Run connects.
-func New(config Config) (*Uplink, error) {
-	stored, err := state.Get[record](config.State, identityKey)
-	if err != nil {
-		return nil, err
-	}
-	id, err := parseIdentity(stored)
-	if err != nil {
-		return nil, err
-	}
-	unnamed := chooseName(&config, id)
+// New returns an Uplink that connects once it is run.
+func New(config Config) *Uplink {
 	return &Uplink{
-		config: config, unnamed: unnamed, instance: pki.NewID(16), clock: time.Now,
+		config: config, instance: pki.NewID(16), clock: time.Now, dialer: dial.New(config.Dial),
 		commands: make(chan command), renewals: make(chan chan error),
-		dialer:  newRoamingDialer(config),
-		changed: make(chan struct{}), id: id, enrolment: config.Enrolment, sessions: make(map[*Session]struct{}),
-		devicesVersion: 1, holdUntil: time.Now().Add(startHold),
-	}, nil
+		changed: make(chan struct{}), sessions: make(map[*Session]struct{}), devicesVersion: 1, holdUntil: time.Now().Add(startHold),
+	}
 }
 
 // Run keeps the machine connected until ctx ends. The links stay open; Drain closes them.
@@ -117,9 +84,12 @@ func (u *Uplink) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	tasks.Go(func() { u.syncDevices(ctx) })
-	if u.config.DialTCP == nil || u.config.Transport != link.TCP { // else the host's routes may say nothing about the link
-		tasks.Go(func() { watch(ctx, u.dialer.network, u.config.Logger) })
-	}
+	tasks.Go(func() {
+		if err := u.dialer.Watch(ctx); err != nil {
+			u.config.Logger.Warn("cannot watch this host's network, so only heartbeats will tell of a change; a systemd unit needs "+
+				"AF_NETLINK in RestrictAddressFamilies", "error", err)
+		}
+	})
 	for ctx.Err() == nil {
 		round, stop := context.WithCancel(ctx)
 		var maintaining sync.WaitGroup
@@ -146,7 +116,8 @@ func (u *Uplink) restart(ctx context.Context, change func() error) error {
 		}
 		u.closeSessions(link.ReasonDone, "the machine starts afresh")
 		u.yield = false
-		u.change(func() { u.current, u.faults, u.labels, u.restarting = nil, faults{}, nil, false })
+		u.config.Identity.ForgetFaults()
+		u.change(func() { u.current, u.fault, u.labels, u.restarting = nil, linkFault{}, nil, false })
 		return nil
 	}}
 	select {
@@ -229,20 +200,7 @@ func (u *Uplink) await(ctx context.Context, patience time.Duration, holds func()
 	}
 }
 
-// settings merges the config with what "qmesh up" was given. The caller holds the lock.
-func (u *Uplink) settings() Enrolment {
-	merged, up := u.enrolment, u.id.Up
-	if up == nil || len(merged.Brokers) > 0 && !slices.Equal(up.Configured, merged.Brokers) {
-		return merged
-	}
-	return Enrolment{
-		Brokers: []string{up.Broker}, Token: cmp.Or(up.Token, merged.Token), Pin: cmp.Or(up.Pin, merged.Pin),
-		AuthToken: cmp.Or(up.AuthToken, merged.AuthToken), byCode: true,
-	}
-}
+// IdentityChanged wakes whoever waits for something that may depend on the identity.
+func (u *Uplink) IdentityChanged() { u.change(func() {}) }
 
-func (u *Uplink) snapshot() (*identity, Enrolment) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.id, u.settings()
-}
+func (u *Uplink) identity() *identity.Snapshot { return u.config.Identity.Current() }

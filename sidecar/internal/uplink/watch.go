@@ -37,3 +37,19 @@ func (u *Uplink) Changes() (MeshView, <-chan struct{}) {
 	}
 	return MeshView{u.current, u.current.meshVersion}, u.changed
 }
+
+// Standing stands for a link and the rights on it. Its Session is nil until the broker has the machine's keys.
+type Standing struct {
+	Session *Session
+	rights  *protocol.StateChange
+}
+
+// Standing returns the current one, and a channel that is closed when it may have changed.
+func (u *Uplink) Standing() (Standing, <-chan struct{}) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if s := u.current; u.obstacle() == nil && s.ready {
+		return Standing{s, s.standing.Load()}, u.changed
+	}
+	return Standing{}, u.changed
+}

@@ -5,15 +5,15 @@ import (
 
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
-	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
 // An author's name is the one in the certificate of its card. A machine that is renamed signs the same keys again, and
 // its later changes name that certificate, so a reader knows when to fetch the card anew.
 
 // followRename stores this machine's own card after a rename. If the disk refuses, the next use tries again.
-func (h *holdings) followRename(self uplink.Keyring) {
+func (h *holdings) followRename(self identity.Keyring) {
 	if self.Renamed == h.renamed.Load() {
 		return
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/keyring"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
+	"github.com/qmesh/qmesh/sidecar/internal/identity"
 	"github.com/qmesh/qmesh/sidecar/internal/state"
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
@@ -55,7 +56,7 @@ type Vault struct {
 // holdings are the logs and secrets of one identity.
 type holdings struct {
 	*Vault
-	self    uplink.Keyring
+	self    identity.Keyring
 	signer  ed25519.PrivateKey
 	renamed atomic.Uint64 // as in keyring.Item
 

@@ -1,4 +1,4 @@
-package uplink
+package identity
 
 import (
 	"crypto/ecdsa"
@@ -9,10 +9,7 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/protocol/pki"
-	"github.com/qmesh/qmesh/sidecar/internal/state"
 )
-
-const identityKey = "identity"
 
 // record is all that is stored about this machine's place in a mesh.
 type record struct {
@@ -23,10 +20,9 @@ type record struct {
 
 	Up *upRecord `cbor:"5,keyasint,omitempty"`
 	// SpentAuthToken is the hash of the last auth token that the broker has answered.
-	SpentAuthToken string `cbor:"6,keyasint,omitempty"`
-	// LastGood is the address at which the broker last answered, for when DNS fails.
-	LastGood lastGood   `cbor:"7,keyasint,omitzero"`
-	Keyring  *keyRecord `cbor:"8,keyasint,omitempty"`
+	SpentAuthToken string     `cbor:"6,keyasint,omitempty"`
+	LastGood       LastGood   `cbor:"7,keyasint,omitzero"`
+	Keyring        *keyRecord `cbor:"8,keyasint,omitempty"`
 	// Name is the one that "qmesh up" was given to enrol under. It outranks the config's.
 	Name string `cbor:"9,keyasint,omitempty"`
 }
@@ -40,48 +36,54 @@ type upRecord struct {
 	Configured []string `cbor:"5,keyasint,omitempty"` // the config's brokers at the time
 }
 
-type lastGood struct {
-	Broker    string `cbor:"1,keyasint"`
+// LastGood is where the broker last answered, for when DNS fails.
+type LastGood struct {
+	Host      string `cbor:"1,keyasint"`
 	Address   string `cbor:"2,keyasint"`
 	Clustered bool   `cbor:"3,keyasint,omitempty"`
 }
 
-// identity is a record with its parts parsed. It is immutable.
-type identity struct {
-	record
-	key     *ecdsa.PrivateKey
-	leaf    *x509.Certificate // nil until the machine is enrolled
-	machine pki.Identity
-	roots   pki.Roots
+// Credentials is the stored record with its parts parsed. It is immutable.
+type Credentials struct {
+	// These are zero until the machine is enrolled.
+	Leaf    *x509.Certificate
+	Machine pki.Identity
+	Roots   pki.Roots
+
+	key    *ecdsa.PrivateKey
+	stored record
 }
 
-func parseIdentity(r record) (id *identity, err error) {
-	id = &identity{record: r}
+func parse(r record) (c *Credentials, err error) {
+	c = &Credentials{stored: r}
 	if r.Key != nil {
-		if id.key, err = x509.ParseECPrivateKey(r.Key); err != nil {
+		if c.key, err = x509.ParseECPrivateKey(r.Key); err != nil {
 			return nil, fmt.Errorf("reading the machine's key: %w", err)
 		}
 	}
 	if r.Certificate == nil {
-		return id, nil
+		return c, nil
 	}
-	if id.leaf, err = x509.ParseCertificate(r.Certificate); err != nil {
+	if c.Leaf, err = x509.ParseCertificate(r.Certificate); err != nil {
 		return nil, fmt.Errorf("reading the machine's certificate: %w", err)
 	}
-	if id.key == nil || !id.key.PublicKey.Equal(id.leaf.PublicKey) {
+	if c.key == nil || !c.key.PublicKey.Equal(c.Leaf.PublicKey) {
 		return nil, errors.New("the certificate is not for this machine's key")
 	}
-	if id.machine, err = pki.IdentityOf(id.leaf); err != nil {
+	if c.Machine, err = pki.IdentityOf(c.Leaf); err != nil {
 		return nil, err
 	}
-	if id.roots, err = pki.ParseRoots(r.Roots); err != nil {
+	if c.Roots, err = pki.ParseRoots(r.Roots); err != nil {
 		return nil, fmt.Errorf("reading the mesh's roots: %w", err)
 	}
-	return id, nil
+	return c, nil
 }
 
-func (id *identity) certificate() *tls.Certificate {
-	return &tls.Certificate{Certificate: [][]byte{id.leaf.Raw}, PrivateKey: id.key, Leaf: id.leaf}
+// LastGood returns where the broker last answered.
+func (c *Credentials) LastGood() LastGood { return c.stored.LastGood }
+
+func (c *Credentials) certificate() *tls.Certificate {
+	return &tls.Certificate{Certificate: [][]byte{c.Leaf.Raw}, PrivateKey: c.key, Leaf: c.Leaf}
 }
 
 // newKey returns a key, also in the form in which it is stored.
@@ -106,35 +108,3 @@ func issuedCertificate(text []byte, roots pki.Roots, now time.Time) (*x509.Certi
 	}
 	return certs[0], machine, nil
 }
-
-// save changes the record on disk, and then in memory. If that fails, the old one stands in both.
-func (u *Uplink) save(edit func(*record)) error {
-	u.saving.Lock()
-	defer u.saving.Unlock()
-	next := u.identity().record
-	if next.Up != nil {
-		next.Up = new(*next.Up)
-	}
-	edit(&next)
-	id, err := parseIdentity(next)
-	if err == nil {
-		err = id.vouch()
-	}
-	if err != nil {
-		return err
-	}
-	if err := state.Put(u.config.State, identityKey, id.record); err != nil {
-		return err
-	}
-	u.change(func() { u.id = id })
-	return nil
-}
-
-func (u *Uplink) identity() *identity {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.id
-}
-
-// MachineID returns the ID of this machine. A link that is greeted has shown it.
-func (s *Session) MachineID() string { return s.shown.machine.ID }

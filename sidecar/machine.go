@@ -10,21 +10,21 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/uplink"
 )
 
-// identity is the uplink, with the status of the whole sidecar.
-type identity struct {
+// machine is the uplink, with the status of the whole sidecar.
+type machine struct {
 	*uplink.Uplink
 	sidecar *Sidecar
 }
 
-func (i identity) Status() localapi.Status { return i.sidecar.Status() }
+func (m machine) Status() localapi.Status { return m.sidecar.Status() }
 
 // Administer holds a place until the answer is whole, so that a sidecar that stops waits for a backup as for a call.
-func (i identity) Administer(ctx context.Context, role string, req protocol.AdminRequest) (*http1.Response, error) {
+func (m machine) Administer(ctx context.Context, role string, req protocol.AdminRequest) (*http1.Response, error) {
 	place := new(places.Place)
-	if err := i.sidecar.made.Take(place, places.Holder{User: "an admin", Target: protocol.Target{Machine: "the broker"}, Message: protocol.MsgAdminRelay}); err != nil {
+	if err := m.sidecar.made.Take(place, places.Holder{User: "an admin", Target: protocol.Target{Machine: "the broker"}, Message: protocol.MsgAdminRelay}); err != nil {
 		return nil, err
 	}
-	resp, err := i.Uplink.Administer(ctx, role, req)
+	resp, err := m.Uplink.Administer(ctx, role, req)
 	if err != nil {
 		place.Release()
 		return nil, err
@@ -44,9 +44,9 @@ func (s placedStream) Close() {
 }
 
 // Reset returns once the logs and secrets have gone with the keys.
-func (i identity) Reset(ctx context.Context) error {
-	if err := i.Uplink.Reset(ctx); err != nil {
+func (m machine) Reset(ctx context.Context) error {
+	if err := m.Uplink.Reset(ctx); err != nil {
 		return err
 	}
-	return i.sidecar.vault.Settle()
+	return m.sidecar.vault.Settle()
 }

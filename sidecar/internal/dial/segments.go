@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"net/netip"

@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"cmp"
@@ -25,11 +25,11 @@ const (
 	maxAddresses   = 16
 )
 
-// resolver turns a broker's name into addresses, and caches nothing.
+// resolver turns a host's name into addresses, and caches nothing.
 type resolver struct {
 	dns    *net.Resolver
-	failed map[string]bool // the brokers whose last dial did
-	moved  time.Time       // when the host's network last changed
+	failed map[string]bool // the hosts whose last dial did
+	moved  time.Time       // when this machine's network last changed
 }
 
 func newResolver(nameserver string) resolver {
@@ -42,25 +42,30 @@ func newResolver(nameserver string) resolver {
 	return r
 }
 
-func (r resolver) noteDial(broker string, err error) { r.failed[broker] = err != nil }
+func (r *resolver) noteDial(host string, err error) { r.failed[host] = err != nil }
+
+func (r *resolver) noteMove() {
+	r.moved = time.Now()
+	clear(r.failed)
+}
 
 // lookUp asks DNS afresh, and falls back on the address that last worked.
-func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]netip.AddrPort, error) {
-	if literal, err := netip.ParseAddrPort(broker); err == nil {
+func (r *resolver) lookUp(ctx context.Context, host string, known Place) ([]netip.AddrPort, error) {
+	if literal, err := netip.ParseAddrPort(host); err == nil {
 		return []netip.AddrPort{literal}, nil
 	}
-	name, port, _ := net.SplitHostPort(broker)
+	name, port, _ := net.SplitHostPort(host)
 	patience := quickLookup
-	if r.failed[broker] {
+	if r.failed[host] {
 		patience = patientLookup
-	} else if good.Broker == broker && time.Since(r.moved) < hurry {
+	} else if known.Host == host && time.Since(r.moved) < hurry {
 		patience = hurriedLookup
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	ips, err := r.bothFamilies(ctx, name)
 	if len(ips) == 0 {
-		if last, bad := netip.ParseAddrPort(good.Address); bad == nil && good.Broker == broker {
+		if last, bad := netip.ParseAddrPort(known.Address); bad == nil && known.Host == host {
 			return []netip.AddrPort{last}, nil
 		}
 		if failure, ok := errors.AsType[*net.DNSError](err); ok {
@@ -80,7 +85,7 @@ func (r resolver) lookUp(ctx context.Context, broker string, good lastGood) ([]n
 }
 
 // bothFamilies returns at most half of maxAddresses of each. Its error says why there is none, if so.
-func (r resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, error) {
+func (r *resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var found [2][]netip.Addr
@@ -89,7 +94,7 @@ func (r resolver) bothFamilies(ctx context.Context, name string) ([]netip.Addr, 
 	for i, family := range []string{"ip6", "ip4"} {
 		lookups.Go(func() {
 			if found[i], faults[i] = r.dns.LookupNetIP(ctx, family, name); faults[i] == nil {
-				found[i] = arrange(found[i], netip.Addr{}, staying)[:min(len(found[i]), maxAddresses/2)]
+				found[i] = arrange(found[i], netip.Addr{}, Staying)[:min(len(found[i]), maxAddresses/2)]
 				time.AfterFunc(familyPatience, cancel)
 			}
 		})

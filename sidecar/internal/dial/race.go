@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"context"
@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/qmesh/qmesh/protocol/link"
 )
@@ -23,15 +25,23 @@ const (
 	longHeadStart = 3 * time.Second
 )
 
+// racer completes handshakes.
+type racer struct {
+	dialTCP   func(ctx context.Context, network, address string) (net.Conn, error)
+	keepalive time.Duration
+	notes     *rate.Limiter
+	score     score
+}
+
+func (r *racer) inquest(host string, address netip.AddrPort) inquest {
+	name, _, _ := net.SplitHostPort(host)
+	return inquest{dialTCP: r.dialTCP, name: name, address: address, mayNote: r.notes.Allow}
+}
+
 // race returns the first link whose handshake completes. The others are closed before they say hello, so the broker
 // never takes one of them for the machine.
-func (d *dialer) race(ctx context.Context, host string, addresses []netip.AddrPort, config *tls.Config, how search) (*link.Conn, error) {
-	transports := []link.Transport{link.QUIC, link.TCP}
-	if how.only != "" {
-		transports = []link.Transport{how.only}
-	} else if d.strikes > 1 {
-		slices.Reverse(transports)
-	}
+func (r *racer) race(ctx context.Context, host string, addresses []netip.AddrPort, config *tls.Config, how Search) (*link.Conn, error) {
+	transports, hush := r.score.transports(how.only), &r.score.hush
 	type result struct {
 		conn *link.Conn
 		err  error
@@ -41,11 +51,11 @@ func (d *dialer) race(ctx context.Context, host string, addresses []netip.AddrPo
 	results, ways := make(chan result), make([]*way, len(addresses))
 	for j, address := range addresses {
 		w := &way{
-			inquest: d.inquest(host, address), config: config, keepalive: d.keepalive, heard: make(chan struct{}), failed: make(chan error, 1),
-			patient: d.hadQUIC && transports[0] == link.QUIC, knocks: d.hush.holds(), glance: how.glance,
+			inquest: r.inquest(host, address), config: config, keepalive: r.keepalive, heard: make(chan struct{}), failed: make(chan error, 1),
+			patient: r.score.hadQUIC && transports[0] == link.QUIC, knocks: hush.holds(), glance: how.glance,
 		}
-		if d.hush.glanceDue() && how.only != link.TCP {
-			d.hush.glanced, w.knocks, w.glance = time.Now(), false, glancePatience
+		if hush.glanceDue() && how.only != link.TCP {
+			hush.glanced, w.knocks, w.glance = time.Now(), false, glancePatience
 		}
 		ways[j] = w
 		for i, transport := range transports {
@@ -58,19 +68,19 @@ func (d *dialer) race(ctx context.Context, host string, addresses []netip.AddrPo
 	var winner *link.Conn
 	var failure error
 	for range len(transports) * len(addresses) {
-		switch r := <-results; {
-		case r.err != nil:
-			failure = telling(failure, r.err)
+		switch got := <-results; {
+		case got.err != nil:
+			failure = telling(failure, got.err)
 		case winner == nil:
-			winner = r.conn
+			winner = got.conn
 			cancel()
 		default:
-			r.conn.Discard()
+			got.conn.Discard()
 		}
 	}
 	answered := slices.ContainsFunc(ways, func(w *way) bool { return isClosed(w.heard) })
-	if answered || !how.hurried && slices.ContainsFunc(ways, func(w *way) bool { return w.ignored }) {
-		d.hush.note(answered)
+	if answered || how.Why != Restarting && slices.ContainsFunc(ways, func(w *way) bool { return w.ignored }) {
+		hush.note(answered)
 	}
 	if winner == nil {
 		return nil, failure
@@ -99,7 +109,7 @@ func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Tran
 	}
 	// TLS 1.3 asks for the client's certificate once the server has proved its own. Only from then on is an alert the broker's.
 	var proved atomic.Bool
-	config := w.config.Clone()
+	config := w.prepare(w.config)
 	config.GetClientCertificate = func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		proved.Store(true)
 		return w.config.GetClientCertificate(request)
@@ -118,7 +128,7 @@ func (w *way) dial(ctx context.Context, delay time.Duration, transport link.Tran
 func (w *way) viaQUIC(ctx context.Context, config *tls.Config) (conn *link.Conn, err error) {
 	defer func() {
 		if err != nil {
-			w.ignored = isSilence(err) && ctx.Err() == nil
+			w.ignored = IsSilence(err) && ctx.Err() == nil
 			w.failed <- err
 		}
 	}()
@@ -165,4 +175,13 @@ func (w *way) viaTCP(ctx context.Context, config *tls.Config) (*link.Conn, error
 		return nil, err
 	}
 	return link.DialTCP(ctx, socket, config)
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
 }

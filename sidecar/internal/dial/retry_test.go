@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"slices"
@@ -8,7 +8,7 @@ import (
 
 func TestBackoffDoublesFromASecondToItsCapAndSpreadsACrowd(t *testing.T) {
 	t.Parallel()
-	crowd := make([]backoff, 2000)
+	crowd := make([]Retry, 2000)
 	for _, seconds := range []int{1, 2, 4, 8, 10, 10} {
 		ceiling := time.Duration(seconds) * time.Second
 		var fifths [5]int // of the upper half
@@ -32,7 +32,7 @@ func TestALargeFleetComesBackEvenlyOverTheBrokersSpread(t *testing.T) {
 	const spread = 50 * time.Second
 	var tenths [10]int
 	for range 5000 {
-		b := backoff{spread: spread}
+		b := Retry{spread: spread}
 		tenths[(b.next(outageCap)-time.Second/2)/(spread/10)]++
 		for _, seconds := range []int{2, 4, 8, 16, 32, 50, 50} {
 			if pause, ceiling := b.next(outageCap), time.Duration(seconds)*time.Second; pause <= ceiling/2 || pause > ceiling {

@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"context"
@@ -53,18 +53,3 @@ func knock(ctx context.Context, address netip.AddrPort) (time.Duration, error) {
 
 // errNoUDP is a knock or a glance that nothing answered.
 var errNoUDP = errors.New("no answer over UDP")
-
-// hush is a time in which UDP has brought no answer. The zero value is none.
-type hush struct{ glanced time.Time }
-
-func (h *hush) holds() bool { return !h.glanced.IsZero() }
-
-func (h *hush) note(answered bool) {
-	if answered {
-		*h = hush{}
-	} else if !h.holds() {
-		h.glanced = time.Now()
-	}
-}
-
-func (h *hush) glanceDue() bool { return h.holds() && time.Since(h.glanced) >= glanceEvery }

@@ -1,4 +1,4 @@
-package uplink
+package dial
 
 import (
 	"maps"
@@ -11,14 +11,14 @@ import (
 func TestArrangeGivesEveryOrderThatItShould(t *testing.T) {
 	for _, c := range []struct {
 		from string
-		why  departure
+		why  Departure
 		want string
 	}{
-		{"b", staying, "bac bca"},
-		{"b", lostLink, "acb cab"},
-		{"b", brokerLeaving, "acb cab"},
-		{"b", brokerFull, "ac ca"},
-		{"gone", staying, "abc acb bac bca cab cba"},
+		{"b", Staying, "bac bca"},
+		{"b", Lost, "acb cab"},
+		{"b", Leaving, "acb cab"},
+		{"b", Full, "ac ca"},
+		{"gone", Staying, "abc acb bac bca cab cba"},
 	} {
 		choices, orders := []string{"a", "b", "c"}, make(map[string]bool)
 		for range 500 {
