@@ -45,9 +45,6 @@ func startPaths(l *lab) (p paths, err error) {
 	} else if p.frpQUIC, err = startFRP(l, "frp, QUIC", "quic"); err != nil {
 		return p, err
 	}
-	if l.delay > 0 {
-		return p, nil
-	}
 	overTCP, err := startMesh(l, "tcp", "tcp", 1)
 	if err != nil {
 		return p, err
@@ -57,6 +54,9 @@ func startPaths(l *lab) (p paths, err error) {
 		if p.frpTLS, err = startFRP(l, "frp, TLS", "tcp"); err != nil {
 			return p, err
 		}
+	}
+	if l.delay > 0 {
+		return p, nil
 	}
 	if !haveEtcd() {
 		fmt.Println("etcd is not on PATH, so calls across two brokers are left out.")

@@ -14,12 +14,13 @@ import (
 	"time"
 )
 
-// lab is the folder and the processes of one benchmark. Everything in it listens on loopback.
+// lab is the folder and the processes of one benchmark. Everything in it listens on loopback, or in its own network.
 type lab struct {
 	options
 	ctx       context.Context
 	folder    string
 	processes []*process
+	network   network
 }
 
 type process struct {
@@ -66,6 +67,15 @@ func (l *lab) startWithConfig(name, program, flag, config string) (*process, err
 	return l.start(name, program, flag, l.path(name))
 }
 
+// startIn is startWithConfig inside a namespace.
+func (l *lab) startIn(where *namespace, name, program, flag, config string) (p *process, err error) {
+	err = where.do(func() (err error) {
+		p, err = l.startWithConfig(name, program, flag, config)
+		return err
+	})
+	return p, err
+}
+
 func (l *lab) stopAll() {
 	for _, p := range l.processes {
 		p.kill()
@@ -75,6 +85,7 @@ func (l *lab) stopAll() {
 
 func (l *lab) close() error {
 	l.stopAll()
+	l.network.remove()
 	return os.RemoveAll(l.folder)
 }
 

@@ -22,8 +22,8 @@ type options struct {
 	only     string
 	paths    string
 	machines int
-	delay    time.Duration
-	loss     float64
+	line
+	congestion string
 }
 
 func main() {
@@ -44,13 +44,15 @@ func run(ctx context.Context) (err error) {
 	flag.StringVar(&o.bin, "bin", "../../bin", "the folder with qmesh's binaries")
 	flag.IntVar(&o.runs, "runs", 5, "how often each case runs")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "how long one run lasts")
-	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"fleet\" for the fleet alone")
+	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"long\" for the long paths, \"fleet\" for the fleet alone")
 	flag.StringVar(&o.paths, "paths", "", "only the paths whose name matches this regular expression")
 	flag.IntVar(&o.machines, "machines", 10_000, "the size of the fleet; 0 leaves it out")
-	flag.DurationVar(&o.delay, "rtt", 0, "add this round trip between each machine and its hub; compares QUIC alone")
+	flag.DurationVar(&o.delay, "rtt", 0, "add this round trip between each machine and its hub, in network namespaces; needs root")
 	flag.Float64Var(&o.loss, "loss", 0, "with -rtt: drop this share of packets, such as 0.01")
+	flag.Float64Var(&o.rate, "rate", 50, "with -rtt: the megabits a second of each machine's line")
+	flag.StringVar(&o.congestion, "congestion", "bbr", "TCP's default congestion control in the namespaces, if the kernel allows it")
 	flag.Parse()
-	if o.runs < 1 || o.length <= 0 || flag.NArg() > 0 {
+	if o.runs < 1 || o.length <= 0 || o.rate <= 0 || flag.NArg() > 0 {
 		return errors.New("see: qmesh-bench -help")
 	}
 
@@ -61,8 +63,14 @@ func run(ctx context.Context) (err error) {
 	}
 	defer func() { err = errors.Join(err, lab.close()) }()
 	fmt.Printf("%s; %d runs of %v, median (least to most)\n", hardware(), o.runs, o.length)
-	if o.only != "fleet" {
+	if o.only != "fleet" && !strings.HasPrefix(o.only, "long") {
 		if err := compare(lab); err != nil {
+			return err
+		}
+	}
+	if o.delay == 0 && (o.only == "" || strings.HasPrefix(o.only, "long")) {
+		lab.stopAll()
+		if err := compareLong(lab); err != nil {
 			return err
 		}
 	}

@@ -60,27 +60,31 @@ func (m *mesh) joinHandler(transport string) (err error) {
 func (m *mesh) socket(of string) string { return m.lab.path(m.name + "-" + of + ".sock") }
 
 func (m *mesh) startBroker(tokens int) (err error) {
+	hubs, host, err := m.lab.hub()
+	if err != nil {
+		return err
+	}
 	var list []string
 	for n := range tokens {
 		list = append(list, token(n))
 	}
 	config := fmt.Sprintf(`{listen: %q, hostname: 127.0.0.1, state_dir: %s, admin_socket: %s, provision_tokens: [%s],
   roles: [{name: caller, submit: [%[5]s]}, {name: handler, provide: [%[5]s]}], %s}`,
-		loopback(m.port), m.lab.path(m.name+"-broker"), m.socket("broker"), strings.Join(list, ", "), message, m.settings)
-	if m.broker, err = m.lab.startWithConfig(m.name+"-broker.yaml", filepath.Join(m.lab.bin, "qmesh-broker"), "--config", config); err != nil {
+		fmt.Sprint(host, ":", m.port), m.lab.path(m.name+"-broker"), m.socket("broker"), strings.Join(list, ", "), message, m.settings)
+	if m.broker, err = m.lab.startIn(hubs, m.name+"-broker.yaml", filepath.Join(m.lab.bin, "qmesh-broker"), "--config", config); err != nil {
 		return err
 	}
 	return m.lab.await("the broker starts", patience, func() error { return m.ask(http.MethodGet, "/v1/health", "", io.Discard) })
 }
 
 func (m *mesh) join(name, transport, more string) (*process, error) {
-	port, err := m.lab.reach(m.port)
+	where, hub, err := m.lab.machine()
 	if err != nil {
 		return nil, err
 	}
 	config := fmt.Sprintf("name: %s\nbroker: %s\nprovision_token: %s\nstate_dir: %s\nsocket: %s\ntransport: %s\n%s",
-		name, loopback(port), token(0), m.lab.path(m.name+"-"+name), m.socket(name), transport, more)
-	p, err := m.lab.startWithConfig(m.name+"-"+name+".yaml", filepath.Join(m.lab.bin, "qmesh-sidecar"), "--config", config)
+		name, fmt.Sprint(hub, ":", m.port), token(0), m.lab.path(m.name+"-"+name), m.socket(name), transport, more)
+	p, err := m.lab.startIn(where, m.name+"-"+name+".yaml", filepath.Join(m.lab.bin, "qmesh-sidecar"), "--config", config)
 	if err != nil {
 		return nil, err
 	}

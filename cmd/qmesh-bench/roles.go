@@ -18,7 +18,6 @@ var roles = map[string]func(ctx context.Context, args []string) error{
 	"nats-server": serveNATS,
 	"nats-app":    answerNATS,
 	"fleet":       runFleet,
-	"bad-path":    relayBadly,
 }
 
 // serveApp echoes on a Unix socket, with plain net/http.
@@ -32,6 +31,9 @@ func serveApp(_ context.Context, args []string) error {
 		room := bodies.Get().(*[large]byte)
 		defer bodies.Put(room)
 		body := room[:min(max(r.ContentLength, 0), large)]
+		if r.ContentLength > large {
+			body = make([]byte, min(r.ContentLength, 4*large))
+		}
 		if _, err := io.ReadFull(r.Body, body); err != nil {
 			panic(http.ErrAbortHandler)
 		}
