@@ -25,6 +25,13 @@ var importRules = []struct {
 	{"cmd/qmesh-broker", []string{module + "sidecar/", "testing"}},
 	{"cmd/qmesh-sidecar", brokerOnly},
 	{"cmd/qmesh", brokerOnly},
+	// The identity is handed a function that carries its messages, and a call is handed a Path.
+	{"sidecar/internal/identity", []string{module + "protocol/link", "github.com/quic-go/"}},
+	{"sidecar/internal/calls", []string{rooms + "uplink", rooms + "dial", rooms + "identity"}},
+	// Neither knows who is at the other end of a link.
+	{"sidecar/internal/session", []string{rooms + "identity", rooms + "state"}},
+	{"sidecar/internal/dial", []string{rooms + "identity", rooms + "state"}},
+	{"sidecar/internal/uplink", []string{rooms + "devices", rooms + "apps"}},
 }
 
 var brokerOnly = []string{module + "broker/", "go.etcd.io/etcd/", "github.com/coreos/go-oidc/", "golang.org/x/oauth2/", "testing"}
