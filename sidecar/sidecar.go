@@ -135,7 +135,7 @@ func (s *Sidecar) assemble(parsed settings) error {
 	s.api = server.New(server.Backend{
 		Identity: machine{s.uplink, s}, Logs: s.vault, Secrets: s.vault,
 		Caller: caller, Mesh: caller, Select: caller.Select, Devices: s.devices, Accounts: book, Events: s.events.Listen, Diagnose: checks.Diagnose,
-		Ping: caller.Ping, ListAccounts: book.List, NewRequestID: calls.NewRequestID,
+		Ping: caller.Ping, ListAccounts: book.List, NewRequestID: calls.NewRequestID, Launch: caller.Launch, Feed: s.devices.Feed,
 	}, logger)
 	s.forwards.api, s.forwards.own = s.api, &s.own
 	return nil

@@ -88,6 +88,16 @@ type Caller interface {
 	Call(ctx context.Context, call Call) (*http1.Response, error)
 }
 
+// Flight is a call that waits with no goroutine of its own. Once it has landed, Whole or Await must end it.
+type Flight interface {
+	// Whole returns the answer if that is good, and all of it is at hand. Otherwise it returns nil. It does not block.
+	Whole() *http1.Response
+	// Await does the rest of what Caller.Call does.
+	Await(ctx context.Context) (*http1.Response, error)
+	// Cancel makes it land, unless it has.
+	Cancel()
+}
+
 // Pulled is a request that an app has taken.
 type Pulled struct {
 	*http1.Request
@@ -124,6 +134,13 @@ type Backend struct {
 	Accounts Accounts
 	Logs     Logs
 	Secrets  Secrets
+	// Launch, if set, begins a call with a whole body, and does not block. Landed is called once, perhaps before Launch
+	// returns, when the answer has come or the call cannot go on without Await. It must not block either.
+	Launch func(call Call, landed func(Flight)) Flight
+	// Feed, if set, is Devices.Next for an app that takes many requests at once. While it waits it offers each to take, and
+	// returns the first for which that gives nil. Withdraw is called when the call has ended. Neither may block.
+	Feed func(ctx context.Context, app App, device string, take func(*Pulled) (withdraw func())) (*Pulled, error)
+
 	// Select is Discover with a selector.
 	Select func(ctx context.Context, app App, query protocol.Discover) ([]localapi.MeshDevice, error)
 	// Events yields until ctx ends.

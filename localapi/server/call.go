@@ -77,26 +77,46 @@ func withRequestID(header http1.Header, id string) http1.Header {
 	return header.Add(localapi.HeaderRequestID, id)
 }
 
-// newCall reads the headers that are meant for the sidecar, and leaves req with those for the handler.
+// newCall is readCall with a context that ends at the call's timeout.
 func newCall(ctx context.Context, app App, req *http1.Request, target protocol.Target, message string) (context.Context, context.CancelFunc, Call, error) {
-	call := Call{App: app, To: target, Message: message, Role: req.Header.Get(localapi.HeaderRole), Request: req}
-	text := req.Header.Get(localapi.HeaderTimeout)
-	var err error
-	if call.Where, err = selectorIn(req.Header); err != nil {
+	call, timeout, err := readCall(app, req, target, message)
+	if err != nil {
 		return nil, nil, call, err
+	}
+	ctx, cancel := limit(ctx, timeout)
+	return ctx, cancel, call, nil
+}
+
+// readCall reads the headers that are meant for the sidecar, and leaves req with those for the handler.
+func readCall(app App, req *http1.Request, target protocol.Target, message string) (call Call, timeout protocol.Duration, err error) {
+	call = Call{App: app, To: target, Message: message, Request: req}
+	if len(req.Header) == 0 {
+		return call, 0, nil
+	}
+	call.Role = req.Header.Get(localapi.HeaderRole)
+	text := req.Header.Get(localapi.HeaderTimeout)
+	if call.Where, err = selectorIn(req.Header); err != nil {
+		return call, 0, err
 	}
 	req.Header = req.Header.EndToEnd()
 	if text == "" {
-		return ctx, func() {}, call, nil
+		return call, 0, nil
 	}
-	timeout, err := protocol.ParseDuration(text)
+	timeout, err = protocol.ParseDuration(text)
 	if err = cmp.Or(err, timeout.AtLeast(time.Microsecond)); err != nil {
-		return nil, nil, call, protocol.Errorf(protocol.InvalidRequest, "%s: %v", localapi.HeaderTimeout, err)
+		return call, 0, protocol.Errorf(protocol.InvalidRequest, "%s: %v", localapi.HeaderTimeout, err)
+	}
+	return call, timeout, nil
+}
+
+// limit takes a timeout of 0 for none.
+func limit(ctx context.Context, timeout protocol.Duration) (context.Context, context.CancelFunc) {
+	if timeout == 0 {
+		return ctx, func() {}
 	}
 	late := protocol.Errorf(protocol.Timeout, "the call took longer than its %s of %v", localapi.HeaderTimeout, timeout).
 		WithHint("the handler may have run; allow more time, or check before you send the call again")
-	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(timeout), late)
-	return ctx, cancel, call, nil
+	return context.WithTimeoutCause(ctx, time.Duration(timeout), late)
 }
 
 // selectorIn reads Qmesh-Where. Several lines of it must all hold, and so must those given beside it.

@@ -16,8 +16,8 @@ import (
 type frameRequest struct {
 	*Pulled
 	serve   uint64
-	body    *lentBody // nil if all of it was in the frame
-	unwatch func() bool
+	body    *lentBody   // nil if all of it was in the frame
+	unwatch func() bool // nil if the device says when the call ends
 }
 
 // serve passes a device's requests on for as long as the app wants.
@@ -33,7 +33,7 @@ func (f *frameSession) serve(ctx context.Context, frame *frames.Frame) error {
 	defer detach()
 	for err = f.conn.Send(&frames.Frame{ID: frame.ID, Kind: frames.Answer}); err == nil && ctx.Err() == nil; {
 		var pulled *Pulled
-		if pulled, err = devices.Next(ctx, f.app, device.Name); pulled != nil {
+		if pulled, err = f.next(ctx, frame); pulled != nil {
 			err = f.pass(ctx, frame, pulled)
 		}
 	}
@@ -43,31 +43,61 @@ func (f *frameSession) serve(ctx context.Context, frame *frames.Frame) error {
 	return err
 }
 
+// next blocks for a request that cannot be passed on at once. Those that can, it passes on from the link's reader.
+func (f *frameSession) next(ctx context.Context, serve *frames.Frame) (*Pulled, error) {
+	backend := &f.server.backend
+	if backend.Feed == nil {
+		return backend.Devices.Next(ctx, f.app, serve.Target)
+	}
+	return backend.Feed(ctx, f.app, serve.Target, func(pulled *Pulled) (withdraw func()) {
+		if pulled.Stream != nil || ctx.Err() != nil || !f.conn.HasRoom() {
+			return nil
+		}
+		frame := requestFrame(serve, pulled)
+		f.mu.Lock()
+		id := f.add(&frame, &frameRequest{Pulled: pulled, serve: serve.ID})
+		f.mu.Unlock()
+		f.conn.PostNow(&frame)
+		return func() { f.withdraw(id) }
+	})
+}
+
 func (f *frameSession) pass(ctx context.Context, serve *frames.Frame, pulled *Pulled) error {
 	if ctx.Err() != nil {
 		pulled.Handed(false, io.ErrClosedPipe)
 		return nil
 	}
-	request := &frameRequest{Pulled: pulled, serve: serve.ID}
-	frame := &frames.Frame{
-		Kind: frames.Request, Serve: serve.ID, Target: serve.Target, Message: pulled.Header.Get(localapi.HeaderMessage),
-		Method: pulled.Method, Path: []byte(pulled.Target), Header: pulled.Header, Body: pulled.Data,
-	}
+	request, frame := &frameRequest{Pulled: pulled, serve: serve.ID}, requestFrame(serve, pulled)
 	if pulled.Stream != nil {
 		request.body = f.server.bodies.lend(f.app, pulled.Stream)
 		frame.More = request.body.name
 	}
 	f.mu.Lock()
-	f.lastID++
-	id := f.lastID
-	frame.ID, f.requests[id] = id, request
-	request.unwatch = context.AfterFunc(pulled.Context, func() {
-		if f.take(id) != nil {
-			_ = f.conn.Send(&frames.Frame{ID: id, Kind: frames.Cancel}) // the app has gone
-		}
-	})
+	id := f.add(&frame, request)
+	request.unwatch = context.AfterFunc(pulled.Context, func() { f.withdraw(id) })
 	f.mu.Unlock()
-	return f.conn.Send(frame)
+	return f.conn.Send(&frame)
+}
+
+func requestFrame(serve *frames.Frame, pulled *Pulled) frames.Frame {
+	return frames.Frame{
+		Kind: frames.Request, Serve: serve.ID, Target: serve.Target, Message: pulled.Header.Get(localapi.HeaderMessage),
+		Method: pulled.Method, Path: []byte(pulled.Target), Header: pulled.Header, Body: pulled.Data,
+	}
+}
+
+// add numbers a request, under the lock.
+func (f *frameSession) add(frame *frames.Frame, request *frameRequest) uint64 {
+	f.lastID++
+	frame.ID, f.requests[f.lastID] = f.lastID, request
+	return f.lastID
+}
+
+// withdraw tells the app of a call that has ended, unless it has answered.
+func (f *frameSession) withdraw(id uint64) {
+	if f.take(id) != nil {
+		f.conn.PostNow(&frames.Frame{ID: id, Kind: frames.Cancel})
+	}
 }
 
 // take removes a request from those that are open, and returns it if it was.
@@ -76,7 +106,7 @@ func (f *frameSession) take(id uint64) *frameRequest {
 	request := f.requests[id]
 	delete(f.requests, id)
 	f.mu.Unlock()
-	if request != nil {
+	if request != nil && request.unwatch != nil {
 		request.unwatch()
 		if request.body != nil {
 			request.body.reclaim()

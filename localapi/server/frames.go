@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -22,11 +21,12 @@ type frameSession struct {
 	conn   *frames.Conn
 	ctx    context.Context
 	tasks  crew.Crew
-	calls  atomic.Int32 // that have no answer yet
+	orders sync.WaitGroup // counts those that are open
+	calls  atomic.Int32   // that have no answer yet
 
 	mu       sync.Mutex
-	open     map[uint64]context.CancelFunc // calls and serves, by the app's ID
-	requests map[uint64]*frameRequest      // by the sidecar's
+	open     map[uint64]*order        // calls and serves, by the app's ID
+	requests map[uint64]*frameRequest // by the sidecar's
 	lastID   uint64
 }
 
@@ -44,7 +44,7 @@ func (s *Server) frames(x *exchange) error {
 	ctx, cancel := context.WithCancel(s.ctx)
 	f := &frameSession{
 		server: s, app: x.app, conn: frames.NewConn(x.http.Upgraded()), ctx: ctx,
-		open: make(map[uint64]context.CancelFunc), requests: make(map[uint64]*frameRequest),
+		open: make(map[uint64]*order), requests: make(map[uint64]*frameRequest),
 	}
 	x.frames.Store(f)
 	if x.app.Login != nil {
@@ -57,6 +57,8 @@ func (s *Server) frames(x *exchange) error {
 	}
 	cancel()
 	_ = x.socket.Close() // which frees whoever waits to send
+	f.cancelOrders()
+	f.orders.Wait()
 	f.tasks.Wait()
 	f.abandonRequests()
 	f.conn.Stop()
@@ -71,15 +73,18 @@ func (f *frameSession) read() error {
 		}
 		switch frame.Kind {
 		case frames.Call:
-			f.begin(frame, f.call)
+			if o := f.enter(frame.ID); o != nil {
+				o.call(frame)
+			}
 		case frames.Serve:
-			f.begin(frame, f.serve)
+			if o := f.enter(frame.ID); o != nil {
+				o.run(func(ctx context.Context) error { return f.serve(ctx, frame) })
+			}
 		case frames.Cancel:
 			f.mu.Lock()
-			if cancel := f.open[frame.ID]; cancel != nil {
-				cancel()
-			}
+			o := f.open[frame.ID]
 			f.mu.Unlock()
+			o.cancel()
 		case frames.Answer, frames.Ack:
 			f.settle(frame)
 		default:
@@ -88,87 +93,10 @@ func (f *frameSession) read() error {
 	}
 }
 
-func (f *frameSession) begin(frame *frames.Frame, run func(context.Context, *frames.Frame) error) {
-	ctx, cancel := context.WithCancel(f.ctx)
-	var err error
-	f.mu.Lock()
-	switch {
-	case frame.ID == 0 || f.open[frame.ID] != nil:
-		err = protocol.Errorf(protocol.InvalidRequest, "the ID %d is zero, or in use", frame.ID)
-	case len(f.open) >= protocol.MaxCallsOut:
-		err = protocol.Errorf(protocol.Busy, "the limit of %d calls in flight is reached", protocol.MaxCallsOut)
-	default:
-		f.open[frame.ID] = cancel
-	}
-	f.mu.Unlock()
-	if err != nil {
-		cancel()
-		f.fail(frame.ID, err)
-		return
-	}
-	f.tasks.Go(func() {
-		if err := run(ctx, frame); err != nil && ctx.Err() == nil {
-			f.fail(frame.ID, err)
-		}
-		cancel()
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		delete(f.open, frame.ID)
-	})
-}
-
 func (f *frameSession) fail(id uint64, cause error) {
 	failure := *protocol.AsError(cause)
 	failure.Message = protocol.Clip(failure.Message, protocol.MaxInline)
 	_ = f.conn.Send(&frames.Frame{ID: id, Kind: frames.Answer, Error: &failure, Header: withRequestID(nil, failure.RequestID)}) // the app has gone
-}
-
-func (f *frameSession) call(ctx context.Context, frame *frames.Frame) error {
-	requestID := f.server.newRequestID()
-	if err := f.carry(ctx, frame, requestID); err != nil {
-		failure := *protocol.AsError(err) // a copy, since calls share some errors
-		failure.RequestID = requestID
-		return &failure
-	}
-	return nil
-}
-
-func (f *frameSession) carry(ctx context.Context, frame *frames.Frame, requestID string) error {
-	f.calls.Add(1)
-	defer f.calls.Add(-1)
-	target, err := protocol.ParseTarget(frame.Target)
-	if err != nil {
-		return err
-	}
-	req := &http1.Request{
-		Method: cmp.Or(frame.Method, http.MethodPost), Target: string(frame.Path), Header: frame.Header, Content: http1.Content{Data: frame.Body},
-	}
-	if err := cmp.Or(checkFrameSize(frame), req.Check()); err != nil || req.Tunnels() {
-		return badRequest(cmp.Or(err, errors.New("a tunnel needs a connection of its own")))
-	}
-	req.Header = req.Header.Without("Content-Length")
-	ctx, cancel, call, err := newCall(ctx, f.app, req, target, frame.Message)
-	if err != nil {
-		return err
-	}
-	defer cancel()
-	call.RequestID = requestID
-	resp, err := f.server.backend.Caller.Call(ctx, call)
-	if err != nil {
-		return err
-	}
-	defer resp.Close()
-	answer := &frames.Frame{ID: frame.ID, Kind: frames.Answer, Status: resp.Status, Header: resp.Header, Body: resp.Data}
-	if resp.Stream == nil {
-		return f.conn.Send(answer)
-	}
-	body := f.server.bodies.lend(f.app, resp.Stream)
-	defer body.reclaim()
-	answer.More = body.name
-	if f.conn.Send(answer) == nil {
-		body.await(ctx)
-	}
-	return nil
 }
 
 func checkFrameSize(frame *frames.Frame) error {

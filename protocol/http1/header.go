@@ -48,12 +48,10 @@ func (h Header) Get(name string) string {
 
 // Add appends a field, as append does. The name must be a token. Control characters in the value become spaces.
 func (h Header) Add(name, value string) Header {
-	h = append(append(h, name...), ": "...)
-	for i := range len(value) {
-		if c := value[i]; isControl(c) {
-			h = append(h, ' ')
-		} else {
-			h = append(h, c)
+	h = append(append(append(h, name...), ": "...), value...)
+	for added, i := h[len(h)-len(value):], 0; i < len(added); i++ {
+		if isControl(added[i]) {
+			added[i] = ' '
 		}
 	}
 	return append(h, "\r\n"...)
@@ -84,6 +82,9 @@ func (h Header) EndToEnd() Header {
 const spareRoom = 192
 
 func (h Header) filter(keep func(name []byte) bool) Header {
+	if len(h) == 0 {
+		return nil
+	}
 	kept := make(Header, 0, len(h)+spareRoom)
 	for line := range bytes.Lines(h) {
 		if keep(line[:bytes.IndexByte(line, ':')]) {

@@ -37,6 +37,7 @@ type Call struct {
 	witness *witness
 	number  uint64
 	bound   []byte
+	room    [128]byte // for bound, with names of the usual length
 
 	// For the receiving side.
 	responder *Responder
@@ -62,7 +63,7 @@ func newCall(sender, receiver string, b Binding) *Call {
 	c := new(Call)
 	c.Request, c.Answer = Cipher{call: c, direction: request}, Cipher{call: c, direction: answer}
 	fields := [...]string{sender, receiver, b.Device, b.Message, b.Role, b.RequestID}
-	c.bound = make([]byte, 0, 160)
+	c.bound = c.room[:0]
 	for _, field := range fields {
 		c.bound = append(binary.AppendUvarint(c.bound, uint64(len(field))), field...)
 	}

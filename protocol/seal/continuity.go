@@ -72,8 +72,13 @@ type origin struct {
 
 func (c *continuity) mark() origin { return origin{c, c.now()} }
 
-// mayBegin reports whether a new call may use the handshake's keys.
-func (o origin) mayBegin() bool { return o.continuity.now() == o.era }
+// mayBegin reports whether a new call may use the keys, given the age at which they run out.
+func (k *keys) mayBegin(life time.Duration) bool {
+	c := k.continuity
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.look() == k.era && c.last.Sub(k.made) < life
+}
 
 // mayGoOn reports whether an open call may.
 func (o origin) mayGoOn() bool { return o.continuity.now().breaks == o.era.breaks }
@@ -82,6 +87,10 @@ func (o origin) mayGoOn() bool { return o.continuity.now().breaks == o.era.break
 func (c *continuity) now() era {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	return c.look()
+}
+
+func (c *continuity) look() era {
 	now := time.Now()
 	wall := now.Round(0)
 	if !c.pulsing {

@@ -3,7 +3,6 @@ package seal
 import (
 	"context"
 	"sync"
-	"time"
 )
 
 // maxPeers bounds the machines that keys are kept for, on each side. Dropping some only costs a handshake.
@@ -39,13 +38,9 @@ func (in *Initiator) Begin(ctx context.Context, self string, peer Peer, b Bindin
 		in.mu.Lock()
 		o := in.peers[peer]
 		switch {
-		case o != nil && o.keys != nil && o.keys.self == self && o.calls < maxCalls && time.Since(o.keys.made) < maxAge && o.keys.mayBegin():
-			o.calls++
-			number := o.calls
-			in.mu.Unlock()
-			call := newCall(self, peer.ID, b)
-			call.keys, call.number, call.witness = o.keys, number, in.time.hold()
-			return call, nil
+		case o.usable(self):
+			defer in.mu.Unlock()
+			return in.next(o, b), nil
 		case o == nil || o.keys != nil:
 			o = in.add(peer)
 			in.mu.Unlock()
@@ -65,6 +60,27 @@ func (in *Initiator) Begin(ctx context.Context, self string, peer Peer, b Bindin
 			return nil, context.Cause(ctx)
 		}
 	}
+}
+
+// Ready is Begin for one who cannot wait. It returns nil if there are no usable keys.
+func (in *Initiator) Ready(self string, peer Peer, b Binding) *Call {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if o := in.peers[peer]; o.usable(self) {
+		return in.next(o, b)
+	}
+	return nil
+}
+
+func (o *outbound) usable(self string) bool {
+	return o != nil && o.keys != nil && o.keys.self == self && o.calls < maxCalls && o.keys.mayBegin(maxAge)
+}
+
+func (in *Initiator) next(o *outbound, b Binding) *Call {
+	o.calls++
+	call := newCall(o.keys.self, o.keys.peer.ID, b)
+	call.keys, call.number, call.witness = o.keys, o.calls, in.time.hold()
+	return call
 }
 
 func (in *Initiator) add(peer Peer) *outbound {

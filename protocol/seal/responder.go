@@ -149,7 +149,7 @@ func (r *Responder) finish(h *handshake) error {
 	return nil
 }
 
-func (in *inbound) expired() bool { return time.Since(in.made) > maxAge+ageSlack || !in.mayBegin() }
+func (in *inbound) expired() bool { return !in.mayBegin(maxAge + ageSlack) }
 
 // Receive returns the ciphers for a call that the broker says comes from peer. Opening its request checks that.
 func (r *Responder) Receive(self string, peer Peer, b Binding) *Call {

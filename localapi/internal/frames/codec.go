@@ -10,7 +10,7 @@ import (
 // encode writes the frames of an ordinary call by hand, and leaves the rest to the encoder.
 func encode(buf *bytes.Buffer, f *Frame) {
 	if f.Error != nil || f.Handlers != nil || f.Status < 0 {
-		protocol.MarshalTo(buf, f)
+		protocol.MarshalTo(buf, *f) // a copy, so that the others stay on their stacks
 		return
 	}
 	w := flat.Begin(buf.AvailableBuffer())

@@ -149,7 +149,10 @@ func (c *Conn) Post(ctx context.Context, frame *Frame) error {
 	return c.err
 }
 
-// PostNow is Post with no regard to the backlog, for a tiny frame that must not be lost.
+// HasRoom reports whether Send would not block.
+func (c *Conn) HasRoom() bool { return c.backlog() <= maxBacklog }
+
+// PostNow is Post with no regard to the backlog: after HasRoom, or for a tiny frame that must not be lost.
 func (c *Conn) PostNow(frame *Frame) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -21,11 +21,11 @@ type acks struct {
 	timer *time.Timer
 }
 
-// newAcks acks for as long as the handler's timeout says.
-func newAcks(in *session.Incoming, timeout time.Duration) *acks {
-	a := &acks{in: in, interval: in.Session.RequestTimeout() / acksPerTimeout}
+// start acks for as long as the handler's timeout says.
+func (a *acks) start(in *session.Incoming, timeout time.Duration) {
+	a.in, a.interval = in, in.Session.RequestTimeout()/acksPerTimeout
 	if timeout <= 0 {
-		return a
+		return
 	}
 	end := time.Now().Add(timeout)
 	a.mu.Lock()
@@ -38,7 +38,6 @@ func newAcks(in *session.Incoming, timeout time.Duration) *acks {
 			a.timer.Reset(a.interval)
 		}
 	})
-	return a
 }
 
 func (a *acks) progress() {

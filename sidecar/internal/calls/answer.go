@@ -15,14 +15,14 @@ const maxErrorText = 512
 var errInterrupted = protocol.Errorf(protocol.OutcomeUnknown, "the other machine was suspended during the call, or its clock jumped").
 	WithHint("the call may have run; check before you send it again")
 
-func (in *inbound) answerSealed(req *http1.Request, resp *http1.Response) error {
+func (in *inbound) answerSealed(resp *http1.Response) error {
 	if in.sealed.Interrupted() {
 		return errInterrupted
 	}
 	head := &envelope.Head{Status: resp.Status, Reason: []byte(resp.Reason), Header: resp.Header.EndToEnd(), Upgrade: []byte(resp.Upgrade)}
 	head.Took = in.timeToTell()
 	content, m := resp.Content, &protocol.Message{Enveloped: true}
-	mayIdle, endless := lasts(req, resp)
+	mayIdle, endless := lasts(&in.request, resp)
 	if mayIdle {
 		m.MayIdle, content.Stream = true, watchedStream{content.Stream, &in.place}
 		in.place.Lasts(endless, func() { in.Cut(errStopping) })

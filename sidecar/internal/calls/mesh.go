@@ -67,7 +67,9 @@ func (c *Caller) CallAll(ctx context.Context, call server.Call) (iter.Seq[locala
 func (c *Caller) callOne(ctx context.Context, call server.Call, role string, route protocol.Route) localapi.Result {
 	result := localapi.Result{Machine: route.Machine, Device: route.Device, RequestID: call.RequestID}
 	call.To, call.Request = protocol.Target{Machine: route.Machine, Device: route.Device}, new(*call.Request)
-	resp, err := c.send(ctx, call, &protocol.Routes{Role: role, Routes: []protocol.Route{route}})
+	o := c.newOutbound(call)
+	o.known.routes = &protocol.Routes{Role: role, Routes: []protocol.Route{route}}
+	resp, err := o.Await(ctx)
 	if err == nil {
 		defer resp.Close()
 		if result.Body, err = resp.ReadAll(protocol.MaxFanOutBody); err == nil {

@@ -20,7 +20,7 @@ import (
 
 // flight is one attempt at a call. While its answer streams, it is that answer's http1.Stream.
 type flight struct {
-	out     *session.Outgoing
+	out     session.Outgoing
 	request *http1.Request
 	sealed  *seal.Call
 
@@ -61,7 +61,11 @@ func (o *outbound) sealAndFly(ctx context.Context, s *session.Session, m *protoc
 			return nil, err
 		}
 		o.watch.enter(awaitingAnswer)
-		if resp, err = o.fly(ctx, s, m, sealed); !errors.Is(err, errResealed) {
+		f := new(flight)
+		if err = o.takeOff(f, s, m, sealed, nil); err != nil {
+			return nil, err
+		}
+		if resp, err = o.land(ctx, f); !errors.Is(err, errResealed) {
 			break
 		}
 		o.keys.Forget(sealed)
@@ -69,20 +73,23 @@ func (o *outbound) sealAndFly(ctx context.Context, s *session.Session, m *protoc
 	return resp, err
 }
 
-func (o *outbound) fly(ctx context.Context, s *session.Session, m *protocol.Message, sealed *seal.Call) (*http1.Response, error) {
+// takeOff sends the request, and does not block. After an error nothing was sent.
+func (o *outbound) takeOff(f *flight, s *session.Session, m *protocol.Message, sealed *seal.Call, watcher session.Watcher) error {
 	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.app}
 	head.Expects = o.ContinueWait > 0
 	packed := envelope.Pack(head, feeding(&o.place, o.Content), s.FramePayload(), &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
-	out, err := s.Start(m, packed.NeedsStream())
-	if err != nil {
-		return nil, err
-	}
-	f := &flight{out: out, request: o.Request, sealed: sealed}
-	f.allSent.Store(out.Body == nil)
-	if out.Body != nil {
+	f.request, f.sealed = o.Request, sealed
+	f.allSent.Store(!packed.NeedsStream())
+	err := s.Send(&f.out, m, packed.NeedsStream(), watcher)
+	if err == nil && packed.NeedsStream() {
 		f.pump(packed)
 	}
+	return err
+}
+
+// land blocks for the head of the answer.
+func (o *outbound) land(ctx context.Context, f *flight) (*http1.Response, error) {
 	resp, err := f.await(ctx)
 	o.farEnd = f.farEnd
 	if err != nil || resp.Stream == nil {
@@ -95,7 +102,7 @@ func (o *outbound) fly(ctx context.Context, s *session.Session, m *protocol.Mess
 	f.Stream, f.place = resp.Stream, &o.place
 	if mayIdle, endless := lasts(o.Request, resp); mayIdle {
 		f.Stream = watchedStream{f.Stream, f.place}
-		f.place.Lasts(endless, func() { out.Close(false, errStopping) })
+		f.place.Lasts(endless, func() { f.out.Close(false, errStopping) })
 	}
 	resp.Stream = f
 	return resp, nil

@@ -1,11 +1,13 @@
 package calls
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
 	"time"
 
+	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/protocol/meter"
 )
@@ -61,16 +63,21 @@ func (w *stopwatch) refused() {
 	w.enter(findingRoutes)
 }
 
+// isLogged reports whether a call that has taken so long is written to the log.
+func isLogged(logger *slog.Logger, slow, took time.Duration) bool {
+	return slow > 0 && took > slow || logger.Enabled(context.Background(), slog.LevelDebug)
+}
+
 func timeAttr(key string, d time.Duration) slog.Attr {
 	return slog.String(key, d.Round(100*time.Microsecond).String())
 }
 
 func (o *outbound) logSlow(ctx context.Context, err error) {
 	o.Metrics.Slow()
-	spent := &o.watch.spent
+	spent, last := &o.watch.spent, cmp.Or(o.last, new(protocol.Route))
 	attrs := []slog.Attr{
 		slog.String("request_id", o.RequestID), slog.String("app", o.app), slog.String("to", o.To.String()), slog.String("message", o.Message),
-		slog.String("machine", o.last.Machine), slog.String("device", o.last.Device), slog.String("outcome", meter.Outcome(outcome(err))),
+		slog.String("machine", last.Machine), slog.String("device", last.Device), slog.String("outcome", meter.Outcome(outcome(err))),
 		timeAttr("took", o.watch.total), timeAttr("link", spent[awaitingLink]), timeAttr("routes", spent[findingRoutes]),
 		timeAttr("seal", spent[sealing]), timeAttr("refusals", spent[beingRefused]), timeAttr("answer", spent[awaitingAnswer]),
 	}
@@ -96,8 +103,8 @@ func (in *inbound) Reached() { in.watch.enter(handling) }
 
 // timeToTell is what the caller's sidecar hears of the time that the call has taken here.
 func (in *inbound) timeToTell() time.Duration {
-	if took := time.Since(in.watch.began); took >= notableTime {
-		return took
+	if in.watch.total >= notableTime {
+		return in.watch.total
 	}
 	return 0
 }

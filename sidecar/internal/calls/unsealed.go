@@ -46,10 +46,10 @@ func (o *outbound) sendBare(ctx context.Context, s *session.Session, m *protocol
 }
 
 // answerBare answers a qconn client, for which a status of 400 or more is an error.
-func (in *inbound) answerBare(resp *http1.Response, acks *acks) error {
+func (in *inbound) answerBare(resp *http1.Response) error {
 	content := resp.Content
 	if content.Stream != nil {
-		content.Stream = &ackingStream{Stream: content.Stream, acks: acks}
+		content.Stream = &ackingStream{Stream: content.Stream, acks: &in.acks}
 	}
 	body, err := content.ReadAll(in.Session.FramePayload())
 	switch {

@@ -2,7 +2,6 @@ package devices
 
 import (
 	"cmp"
-	"context"
 	"net"
 	"slices"
 	"time"
@@ -10,7 +9,6 @@ import (
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
 	"github.com/qmesh/qmesh/protocol"
-	"github.com/qmesh/qmesh/protocol/http1"
 	"github.com/qmesh/qmesh/sidecar/internal/access"
 	"github.com/qmesh/qmesh/sidecar/internal/apps"
 )
@@ -70,14 +68,8 @@ type Handler struct {
 	queue    *pullQueue
 }
 
-// Deliver hands a request over once, and blocks for the head of the answer, which must be closed. HandlerUnreachable
-// means that no app has seen the request.
-func (h *Handler) Deliver(ctx context.Context, requestID string, req *http1.Request, progress apps.Progress) (*http1.Response, error) {
-	if h.endpoint != nil {
-		return h.endpoint.Deliver(ctx, req, progress)
-	}
-	return h.queue.deliver(ctx, requestID, req, progress)
-}
+// Endpoint returns where the handler listens, or nil if it pulls.
+func (h *Handler) Endpoint() *apps.Endpoint { return h.endpoint }
 
 // Check returns an error that names the part of a device that is wrong.
 func Check(d localapi.Device) error {
@@ -143,7 +135,7 @@ func (t *Table) build(r record, origin origin, before *device) *device {
 	if before != nil && before.Owner.Same(r.Owner) && r.pulls() {
 		d.queue = before.queue
 	} else {
-		d.queue = newPullQueue(&t.pulled, r.Owner)
+		d.queue = &pullQueue{requests: &t.pulled, owner: r.Owner}
 	}
 	for _, h := range r.Handlers {
 		handler := &Handler{Timeout: time.Duration(h.Timeout), queue: d.queue}

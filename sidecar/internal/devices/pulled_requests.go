@@ -7,36 +7,28 @@ import (
 	"github.com/qmesh/qmesh/protocol"
 )
 
-// pulledRequests finds the requests of handlers that pull by their IDs, for acks and replies.
+// pulledRequests finds the requests of handlers that pull by their IDs, for acks and replies. Its lock also guards their queues.
 type pulledRequests struct {
 	mu   sync.Mutex
-	byID map[string]*pull
+	byID map[string]*Pull
 }
 
-func (r *pulledRequests) add(id string, p *pull) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.byID[id] != nil {
-		return protocol.Errorf(protocol.HandlerUnreachable, "the request ID %s belongs to a call in flight", id)
+// add runs under the lock, as remove does.
+func (r *pulledRequests) add(p *Pull) error {
+	if r.byID[p.id] != nil {
+		return protocol.Errorf(protocol.HandlerUnreachable, "the request ID %s belongs to a call in flight", p.id)
 	}
 	if r.byID == nil {
-		r.byID = make(map[string]*pull)
+		r.byID = make(map[string]*Pull)
 	}
-	r.byID[id] = p
+	r.byID[p.id], p.listed = p, true
 	return nil
 }
 
-func (r *pulledRequests) remove(id string) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	close(r.byID[id].over)
-	delete(r.byID, id)
-}
-
-func (r *pulledRequests) setTaken(p *pull, taken bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	p.taken = taken
+func (r *pulledRequests) remove(p *Pull) {
+	if p.listed {
+		delete(r.byID, p.id)
+	}
 }
 
 func (r *pulledRequests) anyTaken() bool {
@@ -50,13 +42,13 @@ func (r *pulledRequests) anyTaken() bool {
 	return false
 }
 
-func (r *pulledRequests) find(app server.App, id string) (*pull, error) {
+func (r *pulledRequests) find(app server.App, id string) (*Pull, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch p := r.byID[id]; {
 	case p == nil || p.ctx.Err() != nil:
 		return nil, errGone()
-	case !p.owner.Admits(app):
+	case !p.queue.owner.Admits(app):
 		return nil, protocol.Errorf(protocol.NotAllowed, "the request is for a device that belongs to someone else").
 			WithHint("answer as the user who registered the device")
 	default:

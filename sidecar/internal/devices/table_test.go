@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
-	"runtime"
 	"testing"
-	"time"
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/localapi/server"
@@ -54,24 +52,18 @@ func put(t *testing.T, table *Table, app server.App, url string) error {
 func deliver(t *testing.T, table *Table) <-chan error {
 	handler, err := table.Handler("front", "print")
 	want(t, err, nil)
-	done := make(chan error, 1)
-	go func() {
-		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
-		defer cancel()
-		_, err := handler.Deliver(ctx, "id", &http1.Request{Method: "GET"}, unwatched{})
-		done <- err
-	}()
-	for table.Ack(root, "id") != nil && len(done) == 0 {
-		runtime.Gosched()
-	}
+	done, pull := make(outcome, 1), new(Pull)
+	handler.Offer(t.Context(), pull, "id", &http1.Request{Method: "GET"}, done)
+	t.Cleanup(pull.Close)
 	return done
 }
 
-// unwatched is a Progress that nobody follows.
-type unwatched struct{}
+// outcome is a Waiter that keeps only the error.
+type outcome chan error
 
-func (unwatched) Reached() {}
-func (unwatched) Ack()     {}
+func (outcome) Reached()                              {}
+func (outcome) Ack()                                  {}
+func (o outcome) Settle(_ *http1.Response, err error) { o <- err }
 
 func TestAnUnprivilegedAppRegistersOnlyLocalAddresses(t *testing.T) {
 	t.Parallel()

@@ -48,7 +48,7 @@ func pack(t testing.TB, head *Head, content http1.Content, limit int) (payload, 
 	return packed.Payload, out.Bytes()
 }
 
-func unpack(payload, stream []byte) (head *Head, body []byte, trailer http1.Header, err error) {
+func unpack(payload, stream []byte) (head Head, body []byte, trailer http1.Header, err error) {
 	var source Source
 	if len(stream) > 0 {
 		source = recording{bytes.NewReader(stream)}
@@ -79,7 +79,7 @@ func FuzzRoundTrip(f *testing.F) {
 		}
 		payload, stream := pack(t, head, content, int(limit))
 		got, body, trailer, err := unpack(payload, stream)
-		if err != nil || !reflect.DeepEqual(got, head) || string(body) != string(content.Data)+string(rest) || string(trailer) != wantTrailer {
+		if err != nil || !reflect.DeepEqual(&got, head) || string(body) != string(content.Data)+string(rest) || string(trailer) != wantTrailer {
 			t.Fatalf("got %+v with %d bytes and %q, error %v", got, len(body), trailer, err)
 		}
 		if len(stream) > 0 {

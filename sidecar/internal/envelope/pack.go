@@ -36,6 +36,12 @@ func Pack(head *Head, content http1.Content, limit int, cipher Cipher) Packed {
 	return Packed{Payload: segment, stream: content.Stream, cipher: cipher}
 }
 
+// Fits reports whether a message whose head has so many bytes of text is sure to need no stream.
+func Fits(head int, content http1.Content, limit int) bool {
+	const framing = 128 // of the segment and of every field of its head
+	return content.Stream == nil && framing+head+len(content.Data)+seal.Overhead <= min(limit, protocol.MaxInline+inlineHead)
+}
+
 // NeedsStream reports whether there is more than Payload.
 func (p Packed) NeedsStream() bool { return p.first != nil || p.stream != nil }
 

@@ -17,7 +17,7 @@ type Source interface {
 
 // Unpack opens a message, given its frame's payload and its stream, which may be nil. Headers and trailers come back
 // well-formed and end-to-end, whatever the sender put in.
-func Unpack(payload []byte, source Source, cipher Cipher) (*Head, http1.Content, error) {
+func Unpack(payload []byte, source Source, cipher Cipher) (Head, http1.Content, error) {
 	var rest *reader
 	if source != nil {
 		rest = &reader{source: source, cipher: cipher}
@@ -30,24 +30,24 @@ func Unpack(payload []byte, source Source, cipher Cipher) (*Head, http1.Content,
 		payload, err = cipher.Open(payload)
 	}
 	if err != nil {
-		return nil, http1.Content{}, err
+		return Head{}, http1.Content{}, err
 	}
 	last, meta, data, err := parseSegment(payload)
 	if err != nil || !last && rest == nil {
-		return nil, http1.Content{}, errMalformed
+		return Head{}, http1.Content{}, errMalformed
 	}
 	head, err := readHead(meta)
 	if err != nil || head.Header.Check() != nil {
-		return nil, http1.Content{}, errMalformed
+		return Head{}, http1.Content{}, errMalformed
 	}
 	head.Header = head.Header.EndToEnd()
 	switch {
 	case !last:
-		return &head, http1.Content{Data: data, Stream: rest}, nil
+		return head, http1.Content{Data: data, Stream: rest}, nil
 	case rest != nil:
 		rest.finish()
 	}
-	return &head, http1.Content{Data: data}, nil
+	return head, http1.Content{Data: data}, nil
 }
 
 // reader is the http1.Stream of the segments after the first. Between two of them it holds no buffer.

@@ -10,12 +10,13 @@ import (
 func (b *Book) Diagnose(name string) localapi.Check {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	check := localapi.Check{Name: name, Verdict: localapi.Pass, Detail: fmt.Sprintf("%d of at most %d are in flight", len(b.open), b.limit)}
-	free := b.limit - len(b.open)
+	check := localapi.Check{Name: name, Verdict: localapi.Pass, Detail: fmt.Sprintf("%d of at most %d are in flight", b.open, b.limit)}
+	free := b.limit - b.open
 	if free > b.limit/2 {
 		return check
 	}
 	// The holder that is nearest to its share is the one that would be refused first.
+	b.startCounting()
 	var worst Holder
 	fill := func(h Holder) int { return b.held[h] * pairFactor * sideFactor / h.factor() }
 	for holder := range b.held {

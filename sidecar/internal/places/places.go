@@ -52,14 +52,16 @@ type Book struct {
 	what  string // such as "that this machine makes"
 	epoch time.Time
 
-	mu   sync.Mutex
-	open map[*Place]struct{}
+	mu    sync.Mutex
+	open  int
+	first *Place
+	// held is kept only while the book is crowded. Until then nobody can be at a share, and a call need not be counted.
 	held map[Holder]int
 }
 
 // New returns an empty book. What completes the words "the calls".
 func New(limit int, what string) *Book {
-	return &Book{limit: limit, what: what, epoch: time.Now(), open: make(map[*Place]struct{}), held: make(map[Holder]int)}
+	return &Book{limit: limit, what: what, epoch: time.Now()}
 }
 
 // Place is one call's. Its zero value is for Take.
@@ -72,50 +74,84 @@ type Place struct {
 	stalled atomic.Int64 // likewise, since when its answer has had nothing to give; 0 while it flows
 
 	// Guarded by the book's lock.
-	endless bool
-	cut     func() // set once its answer is of unknown length
+	taken          bool
+	previous, next *Place
+	endless        bool
+	cut            func() // set once its answer is of unknown length
 }
 
 // Take gives a call a place, which must be released, or returns Busy.
 func (b *Book) Take(p *Place, holder Holder) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	free := b.limit - len(b.open)
+	free := b.limit - b.open
 	if free <= 0 {
 		return protocol.Errorf(protocol.Busy, "the calls %s are at their limit of %d in flight", b.what, b.limit).WithHint(busyHint)
 	}
-	shares := holder.shares()
-	if len(b.open) >= pairFactor*free { // until then nobody can be at a share
-		for _, share := range shares {
+	if b.open >= pairFactor*free {
+		b.startCounting()
+		for _, share := range holder.shares() {
 			if held := b.held[share]; held >= share.factor()*free {
 				return protocol.Errorf(protocol.Busy, "%d calls %v are in flight, which is their share of the limit of %d", held, share, b.limit).
 					WithHint(busyHint)
 			}
 		}
 	}
-	p.book, p.holder, p.began = b, holder, time.Since(b.epoch)
-	b.open[p] = struct{}{}
-	for _, share := range shares {
-		b.held[share]++
+	p.book, p.holder, p.began, p.taken, p.next = b, holder, time.Since(b.epoch), true, b.first
+	if b.first != nil {
+		b.first.previous = p
 	}
+	b.first = p
+	b.open++
+	b.count(p, 1)
 	return nil
+}
+
+func (b *Book) startCounting() {
+	if b.held == nil {
+		b.held = make(map[Holder]int)
+		for p := b.first; p != nil; p = p.next {
+			b.count(p, 1)
+		}
+	}
+}
+
+func (b *Book) count(p *Place, step int) {
+	if b.held == nil {
+		return
+	}
+	for _, share := range p.holder.shares() {
+		if b.held[share] += step; b.held[share] == 0 {
+			delete(b.held, share)
+		}
+	}
 }
 
 const busyHint = "try again shortly; qmesh doctor names who holds the calls open"
 
-// Release frees the place. It may be called more than once.
+// Release frees the place. It may be called more than once, and on one that was never taken.
 func (p *Place) Release() {
 	b := p.book
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if _, open := b.open[p]; !open {
+	if b == nil {
 		return
 	}
-	delete(b.open, p)
-	for _, share := range p.holder.shares() {
-		if b.held[share]--; b.held[share] == 0 {
-			delete(b.held, share)
-		}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !p.taken {
+		return
+	}
+	if p.next != nil {
+		p.next.previous = p.previous
+	}
+	if p.previous != nil {
+		p.previous.next = p.next
+	} else {
+		b.first = p.next
+	}
+	p.taken, p.previous, p.next = false, nil, nil
+	b.count(p, -1)
+	if b.open--; b.open < b.limit/2 {
+		b.held = nil
 	}
 }
 
@@ -123,5 +159,5 @@ func (p *Place) Release() {
 func (b *Book) Open() int {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return len(b.open)
+	return b.open
 }

@@ -37,7 +37,7 @@ func (b *Book) oldest() (age time.Duration) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Since(b.epoch)
-	for p := range b.open {
+	for p := b.first; p != nil; p = p.next {
 		if !p.openEnded(now) {
 			age = max(age, now-p.began)
 		}
@@ -74,7 +74,7 @@ func (b *Book) openEnded() (cuts []func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Since(b.epoch)
-	for p := range b.open {
+	for p := b.first; p != nil; p = p.next {
 		if p.openEnded(now) {
 			cuts = append(cuts, p.cut)
 		}

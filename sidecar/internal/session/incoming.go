@@ -8,7 +8,7 @@ import (
 	"github.com/qmesh/qmesh/protocol/link"
 )
 
-// Incoming is a request that this machine has been sent. It must be ended, by Go or by End.
+// Incoming is a request that this machine has been sent. It must be ended.
 type Incoming struct {
 	*protocol.Message
 	Session *Session
@@ -41,15 +41,10 @@ func (s *Session) receive(m *protocol.Message, body *link.BodyReader) {
 	s.serve(in)
 }
 
-// Go does the rest of the call's work in a goroutine, where it may block, and then ends the call.
-func (in *Incoming) Go(rest func()) {
-	in.Session.workers.Go(func() {
-		rest()
-		in.End()
-	})
-}
+// Go does work that may block, in a goroutine that the session waits for. It must come before End.
+func (in *Incoming) Go(work func()) { in.Session.workers.Go(work) }
 
-// End releases the call. Its watcher is not woken.
+// End releases the call, once. Its watcher is not woken.
 func (in *Incoming) End() {
 	s := in.Session
 	s.mu.Lock()
@@ -61,11 +56,14 @@ func (in *Incoming) End() {
 	}
 }
 
-// Watch has the watcher woken when the Context ends. Only serve may call it, since nothing can end a call before that returns.
+// Watch has the watcher woken when the Context ends, or at once if it has.
 func (in *Incoming) Watch(watcher Watcher) {
 	in.Session.mu.Lock()
-	defer in.Session.mu.Unlock()
-	in.watcher = watcher
+	if !in.over.Load() {
+		in.watcher, watcher = watcher, nil
+	}
+	in.Session.mu.Unlock()
+	wake(watcher)
 }
 
 // abort runs under the session's lock, and returns whom to wake after it.

@@ -89,14 +89,11 @@ func (o *Outgoing) settle() Watcher {
 	return o.watcher
 }
 
-// Whole returns the response if that has come, has no stream and reports no error, and else nil. It does not block.
-func (o *Outgoing) Whole() *protocol.Message {
+// IsWhole reports whether the response has come, has no stream and reports no error. It does not block.
+func (o *Outgoing) IsWhole() bool {
 	o.session.mu.Lock()
 	defer o.session.mu.Unlock()
-	if m := o.response; m != nil && o.responseBody == nil && m.Err() == nil {
-		return m
-	}
-	return nil
+	return o.response != nil && o.responseBody == nil && o.response.Err() == nil
 }
 
 // Response blocks for the answer. The body, if any, is released with the Outgoing.
