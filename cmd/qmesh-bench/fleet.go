@@ -26,10 +26,11 @@ const (
 	// platoon is how many sidecars share a process and a token.
 	platoon = protocol.MaxPendingPerToken
 	// enrolling is how many of them enrol at a time.
-	enrolling     = 16
+	enrolling     = 8
 	fleetPatience = 10 * time.Minute
 	smallFleet    = 10
-	twoHeartbeats = 20 * time.Second
+	pair          = 2 // the caller and the handler
+	heartbeat     = 10 * time.Second
 )
 
 // measureFleet runs real sidecars, many to a process, each with a device.
@@ -40,11 +41,14 @@ func measureFleet(l *lab) error {
 	if err := errors.Join(os.RemoveAll(l.path("app.sock")), os.Symlink(l.path("fleet-app.sock"), l.path("app.sock"))); err != nil {
 		return err
 	}
-	states, err := os.MkdirTemp("/dev/shm", "qmesh-fleet") // the sidecars' disks are not under test
-	if err != nil {
-		return err
+	states := filepath.Join(l.keep, strconv.Itoa(l.machines))
+	if l.keep == "" {
+		var err error
+		if states, err = os.MkdirTemp("/dev/shm", "qmesh-fleet"); err != nil { // the sidecars' disks are not under test
+			return err
+		}
+		defer os.RemoveAll(states)
 	}
-	defer os.RemoveAll(states)
 	defer l.stopAll()
 
 	few, _, err := enrolFleet(l, "few", states, smallFleet)
@@ -58,16 +62,27 @@ func measureFleet(l *lab) error {
 	}
 	kilobytesEach := func() float64 { return (many.broker.resident() - empty) / 1e3 / float64(l.machines-smallFleet) }
 	fmt.Printf("\n%d connected machines: %.0f KB each in the broker\n", l.machines, kilobytesEach())
+	time.Sleep(heartbeat / 5) // for the last to say what they have to
 	before := many.broker.processorTime()
-	time.Sleep(twoHeartbeats)
-	fmt.Printf("While they are idle it uses %.2f cores\n", float64(many.broker.processorTime()-before)/float64(twoHeartbeats))
+	time.Sleep(heartbeat)
+	fmt.Printf("While they are idle it uses %.2f cores; then %.0f KB each\n", float64(many.broker.processorTime()-before)/float64(heartbeat), kilobytesEach())
 
-	began := time.Now()
+	sidecarsTime := func() (used time.Duration) {
+		for _, p := range platoons {
+			used += p.processorTime()
+		}
+		return used
+	}
+	millisecondsEach := func(used time.Duration) float64 { return used.Seconds() * 1e3 / float64(l.machines) }
+	began, before := time.Now(), sidecarsTime()
 	if err := errors.Join(many.restartBroker(), many.awaitOnline(l.machines)); err != nil {
 		return err
 	}
-	fmt.Printf("All are back %.0f s after the broker is killed and restarted, for %.1f ms of its processor time each; then %.0f KB each\n",
-		time.Since(began).Seconds(), many.broker.processorTime().Seconds()*1e3/float64(l.machines), kilobytesEach())
+	fmt.Printf("All are back %.1f s after the broker is killed and restarted, each for %.1f ms of its processor time and %.1f ms of a sidecar's; then %.0f KB each\n",
+		time.Since(began).Seconds(), millisecondsEach(many.broker.processorTime()), millisecondsEach(sidecarsTime()-before), kilobytesEach())
+	if l.only == "return" {
+		return nil
+	}
 
 	// The fleet's own heartbeats would take the cores from the calls, so it goes, and stays known.
 	for _, p := range platoons {
@@ -96,30 +111,65 @@ func measureFleet(l *lab) error {
 
 func (m *mesh) restartBroker() error {
 	m.broker.kill()
-	return m.startBroker(tokensFor(m.lab.machines))
+	return m.startBroker(1)
 }
 
-func tokensFor(machines int) int { return 2 + machines/platoon }
-
 func enrolFleet(l *lab, name, states string, machines int) (m *mesh, platoons []*process, err error) {
-	if m, err = startMesh(l, name, "auto", tokensFor(machines)); err != nil {
+	hub, kept := l.path(name+"-broker"), filepath.Join(states, name+"-broker")
+	if _, err := os.Stat(kept); err == nil {
+		if err := copyState(hub, kept); err != nil {
+			return nil, nil, err
+		}
+	}
+	m = newMesh(l, name)
+	if err := m.startBroker(1); err != nil {
 		return nil, nil, err
 	}
 	for first := 0; first < machines; first += platoon {
 		count := min(platoon, machines-first)
+		token, err := m.approvingToken(count)
+		if err != nil {
+			return nil, nil, err
+		}
 		p, err := l.startRole(fmt.Sprint(name, "-platoon-", first), "fleet",
-			loopback(m.port), token(1+first/platoon), filepath.Join(states, name), strconv.Itoa(first), strconv.Itoa(count))
+			loopback(m.port), token, filepath.Join(states, name), strconv.Itoa(first), strconv.Itoa(count))
 		if err != nil {
 			return nil, nil, err
 		}
 		platoons = append(platoons, p)
-		for n := first; n < first+count; n++ {
-			if err := l.await("a machine enrols", fleetPatience, func() error { return m.approve(machineName(n), "handler") }); err != nil {
-				return nil, nil, err
-			}
+	}
+	if err := m.awaitOnline(machines - pair); err != nil {
+		return nil, nil, err
+	}
+	if _, err := os.Stat(kept); err != nil && l.keep != "" {
+		if err := m.keepBroker(hub, kept); err != nil {
+			return nil, nil, err
 		}
 	}
-	return m, platoons, m.awaitOnline(machines)
+	return m, platoons, errors.Join(m.joinCaller("auto"), m.joinHandler("auto"), m.awaitOnline(machines))
+}
+
+// keepBroker copies the broker's folder while it stands still, and so as a crash would leave it.
+func (m *mesh) keepBroker(hub, kept string) error {
+	return errors.Join(m.broker.Process.Signal(syscall.SIGSTOP), copyState(kept, hub), m.broker.Process.Signal(syscall.SIGCONT))
+}
+
+func copyState(to, from string) error {
+	files, err := os.ReadDir(from)
+	err = errors.Join(err, os.MkdirAll(to, 0o700))
+	for _, file := range files {
+		content, unread := os.ReadFile(filepath.Join(from, file.Name()))
+		err = errors.Join(err, unread, os.WriteFile(filepath.Join(to, file.Name()), content, 0o600))
+	}
+	return err
+}
+
+func (m *mesh) approvingToken(uses int) (string, error) {
+	var text bytes.Buffer
+	var made localapi.ProvisionToken
+	terms := fmt.Sprintf(`{"roles":["handler"],"approve":true,"max_uses":%d}`, uses)
+	err := errors.Join(m.ask(http.MethodPost, "/v1/admin/provision-tokens", terms, &text), json.Unmarshal(text.Bytes(), &made))
+	return made.Token, err
 }
 
 func machineName(n int) string { return fmt.Sprint("m-", n) }
@@ -132,8 +182,8 @@ func (m *mesh) awaitOnline(want int) error {
 		if err := errors.Join(m.ask(http.MethodGet, "/v1/admin/overview", "", &text), json.Unmarshal(text.Bytes(), &overview)); err != nil {
 			return err
 		}
-		if online := overview.Online - 2; online != want {
-			time.Sleep(time.Second) // counting them is work for the broker too
+		if online := overview.Online - pair; online != want {
+			time.Sleep(time.Second / 2) // counting them is work for the broker too
 			return fmt.Errorf("%d of %d are", online, want)
 		}
 		return nil
@@ -172,8 +222,8 @@ func runFleet(ctx context.Context, args []string) error {
 			return err
 		}
 		go func() { ended <- s.Run(ctx) }()
-		for started = append(started, s); len(started) >= enrolling; time.Sleep(time.Millisecond) {
-			if state := started[0].Status().State; state == localapi.Pending || state == localapi.Connected {
+		for started = append(started, s); len(started) >= enrolling; time.Sleep(5 * time.Millisecond) {
+			if state := started[0].Status().State; state == localapi.Connected {
 				started = started[1:]
 				break
 			}

@@ -22,6 +22,7 @@ type options struct {
 	only     string
 	paths    string
 	machines int
+	keep     string
 	line
 	congestion string
 }
@@ -44,9 +45,10 @@ func run(ctx context.Context) (err error) {
 	flag.StringVar(&o.bin, "bin", "../../bin", "the folder with qmesh's binaries")
 	flag.IntVar(&o.runs, "runs", 5, "how often each case runs")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "how long one run lasts")
-	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"long\" for the long paths, \"fleet\" for the fleet alone")
+	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"long\" for the long paths, \"fleet\" for the fleet alone, and \"return\" for its first half")
 	flag.StringVar(&o.paths, "paths", "", "only the paths whose name matches this regular expression")
 	flag.IntVar(&o.machines, "machines", 10_000, "the size of the fleet; 0 leaves it out")
+	flag.StringVar(&o.keep, "keep", "", "a folder, best under /dev/shm, in which the fleet stays enrolled for later runs")
 	flag.DurationVar(&o.delay, "rtt", 0, "add this round trip between each machine and its hub, in network namespaces; needs root")
 	flag.Float64Var(&o.loss, "loss", 0, "with -rtt: drop this share of packets, such as 0.01")
 	flag.Float64Var(&o.rate, "rate", 50, "with -rtt: the megabits a second of each machine's line")
@@ -63,7 +65,8 @@ func run(ctx context.Context) (err error) {
 	}
 	defer func() { err = errors.Join(err, lab.close()) }()
 	fmt.Printf("%s; %d runs of %v, median (least to most)\n", hardware(), o.runs, o.length)
-	if o.only != "fleet" && !strings.HasPrefix(o.only, "long") {
+	fleetAlone := o.only == "fleet" || o.only == "return"
+	if !fleetAlone && !strings.HasPrefix(o.only, "long") {
 		if err := compare(lab); err != nil {
 			return err
 		}
@@ -74,7 +77,7 @@ func run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if o.machines > 0 && o.delay == 0 && (o.only == "" || o.only == "fleet") {
+	if o.machines > 0 && o.delay == 0 && (o.only == "" || fleetAlone) {
 		lab.stopAll()
 		return measureFleet(lab)
 	}
