@@ -1,6 +1,7 @@
 package link
 
 import (
+	"context"
 	"encoding/binary"
 	"io"
 	"sync"
@@ -40,12 +41,15 @@ type BodyReader struct {
 
 // RefuseBodies makes the link drop every stream beside the first and queue little, so that an unapproved peer gets no
 // buffers.
-func (c *Conn) RefuseBodies(refuse bool) { c.inbound.refused.Store(refuse) }
+func (c *Conn) RefuseBodies(refuse bool) {
+	c.inbound.refused.Store(refuse)
+	c.mindStreams()
+}
 
-func (c *Conn) acceptBodies(tasks *sync.WaitGroup) {
+func (c *Conn) acceptBodies(ctx context.Context, tasks *sync.WaitGroup) {
 	refused := 0
 	for {
-		stream, err := c.carrier.accept(c.ctx)
+		stream, err := c.carrier.accept(ctx)
 		if reason, ok := err.(*CloseError); ok { //nolint:errorlint // the carrier's own verdict is never wrapped
 			c.fail(reason)
 		}

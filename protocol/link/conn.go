@@ -34,6 +34,7 @@ type Conn struct {
 	frameLimit atomic.Int64
 	outbox     outbox
 	inbound    inboundBodies
+	acceptor   acceptor
 	pulse      pulse
 	gauge      gauge
 	traffic    *Traffic
@@ -82,38 +83,43 @@ func (c *Conn) Discard() {
 	c.carrier.close(&CloseError{Text: "unused"})
 }
 
-// Run passes frames to handle until the link ends, and returns the cause of its Context.
+// Run passes frames to handle until the link ends, and returns the cause of its Context. It reads on its caller's
+// goroutine, and an idle link needs no other, since a broker pays for each stack as often as it has machines.
 func (c *Conn) Run(handle Handler) error {
 	var tasks sync.WaitGroup
-	defer tasks.Wait()
-	defer c.pulse.stop()
-	defer c.inbound.closeAll()
-
 	// On TCP the reason travels as a frame, so a link that is closed at once still needs its first stream.
 	lingering, stopLingering := context.WithCancel(context.Background())
-	defer stopLingering()
-	tasks.Go(func() { c.acceptBodies(&tasks) })
-	tasks.Go(func() {
-		defer stopLingering()
-		stream, err := c.carrier.control(lingering)
-		if err != nil {
-			c.fail(err)
-			return
-		}
-		tasks.Go(func() { c.write(lingering, stream) })
+	c.startAccepting(&tasks)
+	tasks.Add(1)
+	context.AfterFunc(c.ctx, func() {
+		defer tasks.Done()
+		c.release(lingering)
+	})
+	if stream, err := c.carrier.control(lingering); err != nil {
+		c.fail(err)
+	} else {
+		c.outbox.setWriter(func() { tasks.Go(func() { c.write(lingering, stream) }) })
 		c.fail(c.read(stream, handle))
 		if c.owesFarewell() {
 			_, _ = io.Copy(io.Discard, stream) // until the peer hangs up, which shows that it has read the reason
 		}
-	})
+	}
+	stopLingering()
+	tasks.Wait()
+	return context.Cause(c.ctx)
+}
 
-	<-c.ctx.Done()
+// release closes the transport of a link that has ended, which stops its reader. No task starts after it.
+func (c *Conn) release(lingering context.Context) {
 	if c.owesFarewell() {
 		c.outbox.replace(c.reason().frame(), c.alpn)
 		awaitHangUp(lingering)
 	}
 	c.carrier.close(c.reason())
-	return context.Cause(c.ctx)
+	c.outbox.setWriter(nil)
+	c.stopAccepting()
+	c.inbound.closeAll()
+	c.pulse.stop()
 }
 
 // awaitHangUp waits in steps, and lets the others run after each. A process that is starved or stopped for the whole of
@@ -167,6 +173,7 @@ func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
 	case m.Body == 0:
 		handle(m, nil)
 	default:
+		c.expectBodies()
 		body, err := c.inbound.announce(m.Body)
 		if err != nil {
 			return err

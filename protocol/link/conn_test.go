@@ -166,3 +166,31 @@ func TestAPongSaysHowLongTheCrowdNeedsToComeBack(t *testing.T) {
 		t.Errorf("a hostile broker can ask for %v", first.Spread())
 	}
 }
+
+func TestAnIdleLinkKeepsNoWriterAndNoAcceptorAndGetsThemBack(t *testing.T) {
+	t.Parallel()
+	client, server := newHub(t).connect(QUIC)
+	server.RefuseBodies(true)
+	server.RefuseBodies(false)
+	for id := range uint64(2 * busyBatches) {
+		must(t, server.Send(request(id, 1000)))
+		client.next()
+	}
+	client.ping()
+	eventually(t, "the link rests", func() bool {
+		server.outbox.mu.Lock()
+		defer server.outbox.mu.Unlock()
+		server.acceptor.mu.Lock()
+		defer server.acceptor.mu.Unlock()
+		return !server.outbox.started && server.outbox.gathered.Cap() == 0 && server.acceptor.stop == nil
+	})
+
+	for _, pair := range [][2]*end{{client, server}, {server, client}} {
+		must(t, pair[0].SendSystem(request(100, 64<<10), protocol.MaxInline))
+		got := pair[1].next()
+		payload, err := SystemPayload(got.Message, got.body, 1<<20)
+		if must(t, err); got.body == nil || len(payload) != 64<<10 {
+			t.Fatalf("after a rest, %d bytes of a body came", len(payload))
+		}
+	}
+}

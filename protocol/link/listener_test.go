@@ -43,6 +43,15 @@ func receive[T any](t *testing.T, what string, from <-chan T) (value T) {
 	return value
 }
 
+func eventually(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for end := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+		if time.Now().After(end) {
+			t.Fatalf("not within %v: %s", patience, what)
+		}
+	}
+}
+
 // hub is a Listener on loopback that runs each link until the test ends.
 type hub struct {
 	Listener

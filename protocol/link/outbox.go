@@ -18,6 +18,8 @@ const (
 	unapprovedBacklog = 256 << 10
 	// keptBuffer is the largest buffer that is used again, so that a burst leaves no lasting cost.
 	keptBuffer = 128 << 10
+	// busyBatches since the last heartbeat make the writer stay for the next. Until then it ends when it has caught up.
+	busyBatches = 8
 )
 
 // outbox gathers frames while the writer is busy. There is no flush timer: the writer takes whatever has gathered.
@@ -28,6 +30,9 @@ type outbox struct {
 	gathered bytes.Buffer
 	writing  int // bytes that the writer holds
 	lastBody uint64
+	start    func() // runs a writer; nil while the link has no first stream
+	started  bool
+	batches  int // since the last heartbeat
 }
 
 // Send queues a frame and never blocks. It fails only if the link has ended, and then nothing was sent.
@@ -88,12 +93,49 @@ func (o *outbox) add(m *protocol.Message, alpn string) error {
 		return err
 	}
 	if before == 0 {
+		o.rouse()
+	}
+	return nil
+}
+
+// rouse runs under the lock.
+func (o *outbox) rouse() {
+	switch {
+	case o.started:
 		select {
 		case o.wake <- struct{}{}:
 		default:
 		}
+	case o.start != nil:
+		o.started = true
+		o.start()
 	}
-	return nil
+}
+
+func (o *outbox) setWriter(start func()) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.start = start; o.gathered.Len() > 0 {
+		o.rouse()
+	}
+}
+
+// noteHeartbeat lets the writer end after the next batch, unless more follow.
+func (o *outbox) noteHeartbeat() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.batches = 0
+}
+
+// rests reports, after a batch, whether the writer has ended. An idle link then holds no buffer either.
+func (o *outbox) rests() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.writing, o.batches = 0, min(o.batches+1, busyBatches)
+	if o.batches < busyBatches && o.gathered.Len() == 0 {
+		o.started, o.gathered = false, bytes.Buffer{}
+	}
+	return !o.started
 }
 
 // replace drops what has gathered in favour of one last frame.
@@ -108,11 +150,6 @@ func (c *Conn) write(ctx context.Context, stream io.Writer) {
 	o := &c.outbox
 	var batch bytes.Buffer
 	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-o.wake:
-		}
 		crew.Gather(c.Backlog)
 		o.mu.Lock()
 		batch, o.gathered = o.gathered, batch
@@ -127,8 +164,13 @@ func (c *Conn) write(ctx context.Context, stream io.Writer) {
 		if batch.Cap() > keptBuffer {
 			batch = bytes.Buffer{}
 		}
-		o.mu.Lock()
-		o.writing = 0
-		o.mu.Unlock()
+		if o.rests() {
+			return
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-o.wake:
+		}
 	}
 }

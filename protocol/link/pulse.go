@@ -84,6 +84,7 @@ func (c *Conn) beat(id uint64, signal protocol.Signal, padding int) {
 	if lost := c.carrier.lostPackets(); lost >= c.pulse.lost.Swap(lost)+suspectLosses {
 		padding = packetSize
 	}
+	c.outbox.noteHeartbeat()
 	_ = c.Send(&protocol.Message{ID: id, Action: protocol.ActionAck, Signal: signal, Payload: make([]byte, padding)})
 }
 
