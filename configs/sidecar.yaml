@@ -42,7 +42,7 @@
 # The DNS server that resolves the broker's name, as host:port. Empty means the system's resolver.
 #nameserver: ""
 
-# One of auto, quic and tcp. The first prefers QUIC, and uses TCP while UDP is blocked.
+# One of auto, quic and tcp. The first prefers QUIC, and uses TCP while UDP is blocked or packet loss holds large bodies back.
 #transport: auto
 
 # The pace of heartbeats on an idle link. Keep it below the time after which a NAT forgets a flow.

@@ -1152,6 +1152,7 @@ components:
         expires_at: {type: string, format: date-time, nullable: true}
         broker: {type: string}
         transport: {type: string}
+        transport_reason: {type: string, example: loss, description: "It is loss while the link is on TCP because packet loss held QUIC back."}
         roles: {type: array, items: {type: string}}
         admin_until: {type: string, format: date-time, nullable: true}
         version: {type: string}

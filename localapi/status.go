@@ -60,6 +60,8 @@ type Status struct {
 	Broker      string     `json:"broker"`
 	Transport   string     `json:"transport"`
 	Roles       []string   `json:"roles"`
+	// TransportReason is "loss" while the link is on TCP because packet loss held QUIC back, and is empty otherwise.
+	TransportReason string `json:"transport_reason,omitempty"`
 	// Labels are as of the last link to the broker.
 	Labels protocol.Labels `json:"labels"`
 	// Pin is that of the mesh, once the machine is enrolled.

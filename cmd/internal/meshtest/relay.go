@@ -1,6 +1,7 @@
 package meshtest
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -16,6 +17,8 @@ import (
 // Faults is what a Relay does to traffic. The zero value is a sound path.
 type Faults struct {
 	Loss        float64       // the share of datagrams that is lost, in each direction
+	Delay       time.Duration // of each datagram from the broker, and so of a round trip
+	BlockTCP    bool          // new connections are hung up on
 	BlockUDP    bool          // no datagram passes
 	DropReplies bool          // none passes from the broker
 	MaxDatagram int           // larger ones are dropped in silence; 0 for no limit
@@ -28,8 +31,8 @@ type Traffic struct {
 	Dropped int // datagrams
 }
 
-// Relay stands between sidecars and a broker as a NAT does, for UDP and TCP on one port. Its faults touch only UDP,
-// since TCP hides loss and size from its users.
+// Relay stands between sidecars and a broker as a NAT does, for UDP and TCP on one port. Loss, delay and size touch
+// only UDP, since the relay ends TCP on either side.
 type Relay struct {
 	Address string
 
@@ -83,6 +86,12 @@ func (r *Relay) Set(faults Faults) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.faults = faults
+}
+
+func (r *Relay) current() Faults {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.faults
 }
 
 // Traffic returns the counts so far.
@@ -150,6 +159,18 @@ func (r *Relay) portOf(ctx context.Context, sender netip.AddrPort) (port net.Con
 }
 
 func (r *Relay) relayReplies(port net.Conn, sender netip.AddrPort) {
+	type reply struct {
+		datagram []byte
+		due      time.Time
+	}
+	onTheWay := make(chan reply, 4096)
+	defer close(onTheWay)
+	r.tasks.Go(func() {
+		for next := range onTheWay {
+			time.Sleep(time.Until(next.due))
+			_, _ = r.udp.WriteToUDPAddrPort(next.datagram, sender)
+		}
+	})
 	datagram := make([]byte, 64<<10)
 	for {
 		n, err := port.Read(datagram)
@@ -157,7 +178,7 @@ func (r *Relay) relayReplies(port net.Conn, sender netip.AddrPort) {
 			break
 		}
 		if err == nil && r.passes(n, true) { // any other error says that the broker is down for now
-			_, _ = r.udp.WriteToUDPAddrPort(datagram[:n], sender)
+			onTheWay <- reply{bytes.Clone(datagram[:n]), time.Now().Add(r.current().Delay)}
 		}
 	}
 	r.mu.Lock()
@@ -176,6 +197,9 @@ func (r *Relay) relayTCP(ctx context.Context, listener net.Listener) {
 		}
 		r.tasks.Go(func() {
 			defer near.Close()
+			if r.current().BlockTCP {
+				return
+			}
 			far, err := new(net.Dialer).DialContext(ctx, "tcp", r.target)
 			if err != nil {
 				return

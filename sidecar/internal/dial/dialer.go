@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -74,7 +75,8 @@ func (l *Link) address() netip.AddrPort {
 	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
 }
 
-// Dialer makes the links to one peer. With its Retry and its Pilot it belongs to one goroutine; only Watch runs beside.
+// Dialer makes the links to one peer. With its Retry and its Pilot it belongs to one goroutine; only Watch and Detour
+// run beside.
 type Dialer struct {
 	racer
 	transport link.Transport
@@ -84,6 +86,8 @@ type Dialer struct {
 	proxied   bool            // the host's routes may say nothing about the link
 	tried     int             // addresses, at the last dial
 	clustered bool            // as the last greeting said, which comes before any Place is known
+
+	detoured atomic.Pointer[Detour] // the score's, for other goroutines
 }
 
 // New returns a Dialer that knows nothing of the path yet.
@@ -111,10 +115,25 @@ func (d *Dialer) Watch(ctx context.Context) error {
 	return d.network.Run(ctx)
 }
 
+// Detour returns what has come of loss on this network.
+func (d *Dialer) Detour() Detour {
+	if detour := d.detoured.Load(); detour != nil {
+		return *detour
+	}
+	return ""
+}
+
+func (d *Dialer) showDetour() {
+	if state := d.score.detour.state; state != d.Detour() {
+		d.detoured.Store(new(state))
+	}
+}
+
 // catchUp forgets what was learnt of a network that the host has left.
 func (d *Dialer) catchUp() {
 	if d.epoch.Err() != nil {
 		d.epoch, d.score = d.network.Epoch(), score{}
+		d.showDetour()
 		d.resolver.noteMove()
 	}
 }

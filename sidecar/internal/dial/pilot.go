@@ -28,8 +28,9 @@ type Pilot struct {
 	move   func(context.Context, Search) error
 
 	bearings bearings
-	probe    pace.Schedule // of looks for QUIC
-	letDown  pace.Backoff  // of those whose knock was answered
+	heldBack <-chan struct{} // nil once it has been heeded
+	probe    pace.Schedule   // of looks for QUIC
+	letDown  pace.Backoff    // of those whose knock was answered
 }
 
 // bearings is how a link stands to the host's network.
@@ -50,6 +51,17 @@ func (d *Dialer) Pilot(l *Link, move func(context.Context, Search) error) *Pilot
 // Follow tells of the link that is now in use.
 func (p *Pilot) Follow(l *Link) {
 	p.link, p.bearings = l, bearings{epoch: p.dialer.epoch, route: hostnet.RouteTo(l.address().Addr())}
+	p.heldBack = l.HeldBack()
+}
+
+// HeldBack is closed when the link first meets loss that holds QUIC back, and Improve is due. It says so only once; later
+// loss waits for the next Improve.
+func (p *Pilot) HeldBack() <-chan struct{} {
+	heldBack := p.heldBack
+	if isClosed(heldBack) {
+		p.heldBack = nil
+	}
+	return heldBack
 }
 
 // Changed is closed when the host's network has, and Roam is due.
@@ -57,7 +69,9 @@ func (p *Pilot) Changed() <-chan struct{} { return p.bearings.epoch.Done() }
 
 // Forgive gives QUIC its head start back. An operator who has mended the path need not wait out the penalty.
 func (p *Pilot) Forgive() {
-	p.dialer.score, p.probe, p.letDown = score{hadQUIC: p.dialer.score.hadQUIC}, pace.Schedule{}, pace.Backoff{}
+	d := p.dialer
+	d.score, p.probe, p.letDown = score{hadQUIC: d.score.hadQUIC, detour: afresh(time.Now())}, pace.Schedule{}, pace.Backoff{}
+	d.showDetour()
 }
 
 // Roam tries the link after a change of network, and moves to a new one if it does not answer. The old one keeps its
@@ -88,16 +102,39 @@ func (p *Pilot) Roam(ctx context.Context) time.Duration {
 }
 
 // Improve moves the link to the better transport, if the config leaves a choice and a look at that is due. It seeks no
-// link for longer than spare, and returns how long there is nothing to do.
+// link for longer than spare, and returns how long there is nothing to do. A detour has no timer, so it should also be
+// called about once a heartbeat.
 func (p *Pilot) Improve(ctx context.Context, spare time.Duration) time.Duration {
+	if p.dialer.transport != "" {
+		return pace.Never
+	}
+	p.heedLoss(ctx, min(spare, detourPatience))
 	if p.untilProbe() <= 0 {
 		p.lookForQUIC(ctx, time.Now().Add(spare))
 	}
 	return p.untilProbe()
 }
 
+// heedLoss moves a link that loss holds back to TCP. When the detour ends, the look for QUIC brings it back.
+func (p *Pilot) heedLoss(ctx context.Context, patience time.Duration) {
+	d, from, now := p.dialer, p.link, time.Now()
+	defer d.showDetour()
+	if from.Transport() == link.TCP {
+		d.score.detour.review(from.Reading(), now)
+		return
+	}
+	if patience <= 0 || !d.score.detour.wantsTCP(from.Reading(), now) {
+		return
+	}
+	d.showDetour() // so that no status has the new transport without its reason
+	err := p.move(ctx, Search{From: from, only: link.TCP, until: now.Add(patience)})
+	if err != nil && ctx.Err() == nil && from.Context().Err() == nil {
+		d.score.detour.fail()
+	}
+}
+
 func (p *Pilot) untilProbe() time.Duration {
-	if p.dialer.transport != "" || p.link.Transport() == link.QUIC {
+	if p.link.Transport() == link.QUIC || p.dialer.score.detour.state == OnTCP {
 		p.probe = pace.Schedule{}
 		return pace.Never
 	}

@@ -16,6 +16,7 @@ const (
 type score struct {
 	strikes int
 	hush    hush
+	detour  detour
 	hadQUIC bool // the last link was over it
 }
 
@@ -36,7 +37,7 @@ func (s *score) transports(only link.Transport) []link.Transport {
 	switch {
 	case only != "":
 		return []link.Transport{only}
-	case s.strikes > 1:
+	case s.strikes > 1 || s.detour.state == OnTCP:
 		return []link.Transport{link.TCP, link.QUIC}
 	}
 	return []link.Transport{link.QUIC, link.TCP}

@@ -54,7 +54,8 @@ func (d *Doctor) checkUplink(ctx context.Context) []localapi.Check {
 		return []localapi.Check{fail("enrolment", "no broker is set", "run: qmesh up BROKER, or: qmesh up JOIN-LINK")}
 	}
 	checks, shown := d.checkNetwork(ctx, view)
-	return append(checks, checkClock(view, shown), checkPin(view, shown), checkCertificate(view), checkApproval(view))
+	return append(checks, checkClock(view, shown), checkPin(view, shown), checkCertificate(view), checkApproval(view),
+		checkLoss(view, d.Dial.Transport, mayUseBBR()))
 }
 
 func (d *Doctor) checkDisk() localapi.Check {

@@ -16,6 +16,7 @@ import (
 type Metrics struct {
 	*meter.Set
 	Provisioned, Renewed, Connected func(error)
+	Detoured                        func(turn string)
 	Made, Handled                   *Calls
 }
 
@@ -45,6 +46,7 @@ func New(version string) *Metrics {
 	outcomes := set.Counter("calls_total", "Calls that this machine made or handled, by outcome; not_allowed is a denial.", "direction", "outcome")
 	latency := set.Latency("call_duration_seconds", "Time from a request to the head of its answer.", "direction")
 	slow := set.Counter("slow_calls_total", "Calls that took longer than slow_call to begin their answer.", "direction")
+	detours := set.Counter("loss_detours_total", "Moves to TCP because packet loss held QUIC back, and how they ended.", "turn")
 	calls := func(direction string) *Calls {
 		own := outcomes.MustCurryWith(prometheus.Labels{"direction": direction})
 		return &Calls{
@@ -56,6 +58,7 @@ func New(version string) *Metrics {
 		Provisioned: set.Results("provisionings_total", "Attempts to get a first certificate."),
 		Renewed:     set.Results("renewals_total", "Attempts to renew."),
 		Connected:   set.Results("connections_total", "Attempts to connect after having no link."),
+		Detoured:    func(turn string) { detours.WithLabelValues(turn).Inc() },
 	}
 }
 
@@ -106,6 +109,11 @@ func (m *Metrics) Handler(uplink Uplink, logs func() Logs, diskFault func() erro
 			}
 			report(string(state), value)
 		}
+	})
+	m.Gauge("transport", "1 for the transport of the link to the broker.", "transport", func(report meter.Report) {
+		inUse := map[string]float64{uplink.Status().Transport: 1}
+		report("quic", inUse["quic"])
+		report("tcp", inUse["tcp"])
 	})
 	m.Gauge("certificate_expiry_timestamp_seconds", "When the machine's certificate ends.", "", func(report meter.Report) {
 		if expires := uplink.Status().ExpiresAt; expires != nil {

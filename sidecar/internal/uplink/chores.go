@@ -49,6 +49,7 @@ func (u *Uplink) keep(ctx context.Context, s *Session) error {
 			c.pilot.Forgive()
 			done <- c.renew(ctx)
 		case <-c.pilot.Changed():
+		case <-c.pilot.HeldBack():
 		case <-changed:
 		// Timers stand still while a host sleeps, so none is trusted for longer than a heartbeat.
 		case <-time.After(min(idle, max(s.terms.Keepalive, time.Second))):
@@ -67,6 +68,7 @@ func (c *chores) do(ctx context.Context) time.Duration {
 	}
 	// A look into blocked UDP takes seconds that a short-lived certificate does not have.
 	wait := c.pilot.Improve(ctx, c.upkeep.SpareTime(&c.session.contact))
+	c.uplink.reportDetour()
 	return min(wait, c.upkeep.UntilRenewal(&c.session.contact))
 }
 

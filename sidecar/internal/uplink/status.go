@@ -9,7 +9,9 @@ import (
 
 	"github.com/qmesh/qmesh/localapi"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
 	"github.com/qmesh/qmesh/sidecar/internal/identity"
 )
 
@@ -71,6 +73,9 @@ func (u *Uplink) status(id *identity.Snapshot) localapi.Status {
 		standing := s.standing.Load()
 		status.Name = cmp.Or(standing.Name, status.Name) // a new one counts once the broker has seen it
 		status.Broker, status.Transport = s.conn.Host, string(s.conn.Transport())
+		if s.conn.Transport() == link.TCP && u.dialer.Detour() == dial.OnTCP {
+			status.TransportReason = "loss"
+		}
 		status.Roles, status.AdminUntil = append(status.Roles, standing.Roles...), standing.Until
 	} else {
 		status.Refused = u.fault.refused

@@ -48,9 +48,10 @@ type Uplink struct {
 	links    sync.WaitGroup
 
 	// Owned by maintain.
-	dialer *dial.Dialer
-	last   *dial.Link // the link that was last adopted
-	yield  bool       // a clone has taken the machine's place
+	dialer   *dial.Dialer
+	last     *dial.Link // the link that was last adopted
+	yield    bool       // a clone has taken the machine's place
+	reported dial.Detour
 
 	mu             sync.Mutex
 	changed        chan struct{} // closed and replaced at every change of what follows, or of the identity

@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/qmesh/qmesh/localapi"
+	"github.com/qmesh/qmesh/protocol/link"
+	"github.com/qmesh/qmesh/sidecar/internal/dial"
 	"github.com/qmesh/qmesh/sidecar/internal/identity"
 )
 
@@ -15,6 +17,9 @@ type View struct {
 	Now        time.Time // by this host's clock
 	BrokerTime time.Time // zero without a link
 	Skew       string    // says how far the two are apart, if that is notable
+
+	Reading link.Reading // zero without a link
+	Detour  dial.Detour
 
 	RenewalFault string
 	Cloned       bool // the broker has said that another host has this machine's key
@@ -28,6 +33,7 @@ func (u *Uplink) View() View {
 	v := View{Status: u.status(id), Identity: id, Now: u.clock().Round(0), RenewalFault: explainRenewal(id.RenewalFault), Cloned: u.fault.cloned}
 	if s := u.live(); s != nil {
 		v.BrokerTime, v.Cloned = s.brokerTime(), s.standing.Load().Cloned
+		v.Reading, v.Detour = s.conn.Reading(), u.dialer.Detour()
 		v.Skew = describeSkew(v.Now.Sub(v.BrokerTime))
 	}
 	return v

@@ -20,6 +20,9 @@ func (c *cli) status() *cobra.Command {
 			if c.json {
 				return printJSON(c, status)
 			}
+			if status.TransportReason == "loss" {
+				status.Transport += ", because packet loss held QUIC back"
+			}
 			rows := [][]string{
 				{"Name", status.Name}, {"State", string(status.State)}, {"Broker", status.Broker}, {"Transport", status.Transport},
 				{"Roles", commas(status.Roles)}, {"Labels", status.Labels.String()}, {"ID", status.ID}, {"Fingerprint", status.Fingerprint},
