@@ -112,25 +112,9 @@ func (c *Client) Call(ctx context.Context, req Request) (*Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	answer, done, err := c.exchange(ctx, &frames.Frame{
+	return c.exchange(ctx, &frames.Frame{
 		Kind: frames.Call, Target: req.Target, Message: req.Message, Method: req.Method, Path: []byte(req.Path), Header: header, Body: req.Body,
 	})
-	if err != nil {
-		return nil, err
-	}
-	defer done()
-	resp := &Response{Status: answer.Status, Header: decodeHeader(answer.Header), Body: answer.Body}
-	if answer.More == "" {
-		return resp, nil
-	}
-	rest, err := c.fetch(ctx, answer.More) //nolint:bodyclose // readRest does
-	if err == nil {
-		resp.Body, err = readRest(resp.Body, rest.Body)
-	}
-	if err != nil {
-		return nil, cmp.Or(ctx.Err(), ofCall(resp.Header, err))
-	}
-	return resp, nil
 }
 
 // ofCall gives an error the request ID of the answer that it has cut short.

@@ -29,7 +29,7 @@ type HandlerFunc func(ctx context.Context, req *Request) (*Response, error)
 // contexts, and Handle returns nil once they have. It returns an error if the sidecar refuses the device.
 func (c *Client) Handle(ctx context.Context, device Device, handler HandlerFunc) error {
 	return c.offer(ctx, device, func(ctx context.Context, in *incoming) error {
-		frame := in.frame
+		frame := &in.frame
 		req := &Request{Method: frame.Method, Path: string(frame.Path), Header: decodeHeader(frame.Header), Body: frame.Body}
 		req.Target, req.Message = frame.Target, frame.Message
 		if frame.More != "" {
@@ -58,8 +58,6 @@ func (c *Client) Serve(ctx context.Context, device Device, handler http.Handler)
 	return c.offer(ctx, device, func(ctx context.Context, in *incoming) error { return in.serveHTTP(ctx, handler) })
 }
 
-type incomingKey struct{}
-
 // Ack gains time for the call whose handler was given ctx, by starting the broker's request_timeout again.
 func Ack(ctx context.Context) error {
 	in, ok := ctx.Value(incomingKey{}).(*incoming)
@@ -78,13 +76,6 @@ type service struct {
 	ctx      context.Context
 	handle   func(context.Context, *incoming) error
 	handlers crew.Crew
-}
-
-// incoming is one call to a service.
-type incoming struct {
-	client  *Client
-	session *session
-	frame   *frames.Frame
 }
 
 func (c *Client) offer(ctx context.Context, device Device, handle func(context.Context, *incoming) error) error {
@@ -127,11 +118,11 @@ func (svc *service) attach(serve frames.Frame) (registered bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	answers := s.open(&serve, svc)
-	defer s.forget(serve.ID, true)
+	waiting := s.open(&serve, svc)
+	defer s.forget(serve.ID, waiting, true)
 	s.post(svc.ctx, &serve)
 	for {
-		if _, err := s.await(svc.ctx, answers); err != nil {
+		if _, err := waiting.await(svc.ctx); err != nil {
 			return registered, err
 		}
 		registered = true
@@ -140,18 +131,18 @@ func (svc *service) attach(serve frames.Frame) (registered bool, err error) {
 
 // start runs under the session's lock.
 func (svc *service) start(s *session, frame *frames.Frame) {
-	in := &incoming{client: svc.client, session: s, frame: frame}
-	ctx, cancel := context.WithCancel(svc.ctx)
-	s.handling[frame.ID] = cancel
+	in := &incoming{service: svc, session: s, frame: *frame}
+	s.handling[frame.ID] = in
 	svc.handlers.Go(func() {
-		defer cancel()
-		if err := svc.run(context.WithValue(ctx, incomingKey{}, in), in); err != nil {
+		ctx := (*handlerContext)(in)
+		if err := svc.run(ctx, in); err != nil {
 			failure := protocol.Errorf(protocol.HandlerFailed, "%s", strings.ToValidUTF8(protocol.Clip(err.Error(), 512), "?"))
-			_ = s.frames.Post(ctx, &frames.Frame{ID: frame.ID, Kind: frames.Answer, Error: failure}) // the end of the connection fails it too
+			_ = s.frames.Post(ctx, &frames.Frame{ID: in.frame.ID, Kind: frames.Answer, Error: failure}) // the end of the connection fails it too
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.handling, frame.ID)
+		delete(s.handling, in.frame.ID)
+		in.end()
 	})
 }
 

@@ -61,12 +61,17 @@ func decodeHeader(block []byte) http.Header {
 	count := strings.Count(text, "\n")
 	header, values := make(http.Header, count), make([]string, 0, count)
 	for line := range strings.Lines(text) {
-		name, value, _ := strings.Cut(strings.TrimSuffix(line, "\r\n"), ": ")
-		name, values = http.CanonicalHeaderKey(name), append(values, value)
-		if n := len(values); header[name] == nil {
-			header[name] = values[n-1 : n : n]
-		} else {
-			header[name] = append(header[name], value)
+		name, value, _ := strings.Cut(strings.TrimSuffix(line, "\r\n"), ":")
+		values = append(values, strings.TrimPrefix(value, " "))
+		own := values[len(values)-1 : len(values) : len(values)]
+		switch name {
+		case HeaderFrom, HeaderApp, HeaderRole, HeaderDevice, HeaderMessage, HeaderRequestID: // which only the sidecar sets, and once
+			header[name] = own
+		default:
+			if name = http.CanonicalHeaderKey(name); header[name] != nil {
+				own = append(header[name], own...)
+			}
+			header[name] = own
 		}
 	}
 	return header

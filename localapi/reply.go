@@ -35,7 +35,7 @@ func (in *incoming) reply(ctx context.Context, status int, header, trailer http.
 		req.Header = make(http.Header)
 	}
 	req.Header.Set(HeaderStatus, strconv.Itoa(cmp.Or(status, http.StatusOK)))
-	resp, err := in.client.send(req.WithContext(ctx), "/v1/requests/"+http1.Header(in.frame.Header).Get(HeaderRequestID)+"/reply")
+	resp, err := in.service.client.send(req.WithContext(ctx), "/v1/requests/"+http1.Header(in.frame.Header).Get(HeaderRequestID)+"/reply")
 	if err != nil {
 		return err
 	}
@@ -43,7 +43,7 @@ func (in *incoming) reply(ctx context.Context, status int, header, trailer http.
 }
 
 func (in *incoming) serveHTTP(ctx context.Context, handler http.Handler) error {
-	frame, target := in.frame, string(in.frame.Path)
+	frame, target := &in.frame, string(in.frame.Path)
 	if !strings.HasPrefix(target, "/") {
 		target = "/" + target
 	}
@@ -56,7 +56,7 @@ func (in *incoming) serveHTTP(ctx context.Context, handler http.Handler) error {
 		Header: decodeHeader(frame.Header), Body: io.NopCloser(bytes.NewReader(frame.Body)), ContentLength: int64(len(frame.Body)),
 	}).WithContext(ctx)
 	if frame.More != "" {
-		rest, err := in.client.fetch(ctx, frame.More)
+		rest, err := in.service.client.fetch(ctx, frame.More)
 		if err != nil {
 			return err
 		}

@@ -60,25 +60,33 @@ func Encode(buf *bytes.Buffer, m *Message, alpn string) error {
 
 // Decode reads one whole frame of the given ALPN. The result shares no memory with frame.
 func Decode(frame []byte, alpn string) (*Message, error) {
+	m := new(Message)
+	if err := DecodeInto(m, frame, alpn); err != nil {
+		return nil, err
+	}
+	m.Payload = bytes.Clone(m.Payload)
+	return m, nil
+}
+
+// DecodeInto is Decode for one who only passes the payload on, which may share memory with frame. It sets every field of m.
+func DecodeInto(m *Message, frame []byte, alpn string) error {
 	if len(frame) == 0 || frame[0]>>5 != majorMap {
-		return nil, errors.New("a frame must be a CBOR map")
+		return errors.New("a frame must be a CBOR map")
 	}
 	if alpn != ALPNQconn {
-		if m := readMessage(frame); m != nil {
-			return m, nil
+		if readMessage(m, frame) {
+			return nil
 		}
-		m := new(Message)
+		*m = Message{}
 		if err := decoder.Unmarshal(frame, m); err != nil {
-			return nil, fmt.Errorf("decoding a frame: %w", err)
+			return fmt.Errorf("decoding a frame: %w", err)
 		}
-		return m, nil
+		return nil
 	}
 	var q qconnMessage
 	if err := decoder.Unmarshal(frame, &q); err != nil {
-		return nil, fmt.Errorf("decoding a frame: %w", err)
+		return fmt.Errorf("decoding a frame: %w", err)
 	}
-	return &Message{
-		ID: q.ID, Action: q.Action, Target: q.Target, From: q.From, Type: q.Type, Payload: q.Payload,
-		Error: q.Error, Role: q.Role,
-	}, nil
+	*m = Message{ID: q.ID, Action: q.Action, Target: q.Target, From: q.From, Type: q.Type, Payload: q.Payload, Error: q.Error, Role: q.Role}
+	return nil
 }

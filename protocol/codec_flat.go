@@ -1,8 +1,6 @@
 package protocol
 
 import (
-	"bytes"
-
 	"github.com/qmesh/qmesh/protocol/flat"
 )
 
@@ -42,22 +40,19 @@ func appendTarget(outer *flat.Writer, key byte, t Target) {
 	outer.Out = w.Out
 }
 
-// readMessage returns nil for a frame that needs the decoder.
-func readMessage(frame []byte) *Message {
+// readMessage reports false for a frame that needs the decoder. The payload shares memory with frame.
+func readMessage(m *Message, frame []byte) bool {
 	r := flat.Open(frame)
-	m := &Message{
-		ID: r.Uint(1), Action: Action(r.Uint(2)), Target: readTarget(&r, 3), From: readTarget(&r, 4), Type: r.Text(5),
-		Payload: bytes.Clone(r.Bytes(6)), Error: r.Text(7), Role: r.Text(8), Signal: Signal(r.Uint(9)), Code: Code(r.Text(10)),
-		Hint: r.Text(11), Undelivered: r.Bool(12), Body: r.Uint(13), Enveloped: r.Bool(14), Peer: r.Text(15),
-		MayIdle: r.Bool(16), RequestID: r.Text(17), Handshake: r.Bool(18), Site: r.Text(19),
-	}
-	if !r.Done() {
-		return nil
-	}
-	return m
+	m.ID, m.Action, m.Target, m.From, m.Type = r.Uint(1), Action(r.Uint(2)), readTarget(&r, 3), readTarget(&r, 4), r.Text(5)
+	m.Payload, m.Error, m.Role, m.Signal, m.Code = r.Bytes(6), r.Text(7), r.Text(8), Signal(r.Uint(9)), Code(r.Text(10))
+	m.Hint, m.Undelivered, m.Body, m.Enveloped, m.Peer = r.Text(11), r.Bool(12), r.Uint(13), r.Bool(14), r.Text(15)
+	m.MayIdle, m.RequestID, m.Handshake, m.Site = r.Bool(16), r.Text(17), r.Bool(18), r.Text(19)
+	return r.Done()
 }
 
 func readTarget(r *flat.Reader, key byte) Target {
-	defer r.Leave(r.Enter(key))
-	return Target{Machine: r.Text(1), Device: r.Text(2), DeviceType: r.Text(3)}
+	outer := r.Enter(key)
+	target := Target{Machine: r.Text(1), Device: r.Text(2), DeviceType: r.Text(3)}
+	r.Leave(outer)
+	return target
 }

@@ -14,7 +14,7 @@ func FuzzFlatReaderAgreesWithTheDecoder(f *testing.F) {
 		f.Add([]byte(odd))
 	}
 	f.Fuzz(func(t *testing.T, frame []byte) {
-		if quick := readMessage(frame); quick != nil {
+		if quick := readQuickly(frame); quick != nil {
 			if full, err := Unmarshal[Message](frame); err != nil || !bytes.Equal(Marshal(full), Marshal(quick)) {
 				t.Fatalf("%x: read as %+v, and decoded as %+v with error %v", frame, quick, full, err)
 			}
@@ -32,8 +32,18 @@ func TestFlatCodecCoversEveryField(t *testing.T) {
 			m.Payload = nil
 		}
 		frame := appendMessage(nil, &m)
-		if !bytes.Equal(frame, Marshal(m)) || !reflect.DeepEqual(readMessage(frame), &m) {
-			t.Fatalf("%+v: written as %x, encoded as %x, read as %+v", m, frame, Marshal(m), readMessage(frame))
+		if !bytes.Equal(frame, Marshal(m)) || !reflect.DeepEqual(readQuickly(frame), &m) {
+			t.Fatalf("%+v: written as %x, encoded as %x, read as %+v", m, frame, Marshal(m), readQuickly(frame))
 		}
 	}
+}
+
+// readQuickly reads into a message that has been used, and returns nil for a frame that needs the decoder.
+func readQuickly(frame []byte) *Message {
+	used := Target{Machine: "m", Device: "d", DeviceType: "t"}
+	m := &Message{ID: 1, Target: used, From: used, Type: "t", Payload: []byte{1}, Error: "e", Role: "r", Peer: "p", Site: "s", Body: 1, Handshake: true}
+	if !readMessage(m, frame) {
+		return nil
+	}
+	return m
 }

@@ -1,9 +1,11 @@
 package protocol
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"runtime"
 )
 
 // The errors of a FrameReader, beside those of its source.
@@ -36,6 +38,8 @@ const (
 	idleFrameBuffer = 2 << 10
 	// busyFrameBuffer is what a reader grows to while its reads come back full.
 	busyFrameBuffer = 64 << 10
+	// firstPart is how many frames are worth a write of their own.
+	firstPart = 24
 )
 
 // FrameReader cuts a sequence of CBOR items into frames. Frames have no length prefix, so it walks their heads, and
@@ -48,6 +52,7 @@ type FrameReader struct {
 	start    int // where the current frame begins
 	pos      int // how far it has been walked
 	elements int
+	run      int  // frames since the source last ran dry
 	crowded  bool // the last read filled the buffer
 }
 
@@ -59,10 +64,70 @@ func NewFrameReader(source io.Reader, limit func() int) *FrameReader {
 // Next blocks for the next frame, which is valid until the following call.
 func (r *FrameReader) Next() ([]byte, error) {
 	r.start, r.elements = r.pos, 0
-	if err := r.item(0); err != nil {
+	if r.pos == len(r.buf) {
+		if err := r.fill(); err != nil {
+			return nil, err
+		}
+	}
+	r.pace()
+	if size := plainSize(r.buf[r.pos:]); size > 0 && size <= r.limit() {
+		r.pos += size
+	} else if err := r.item(0); err != nil {
 		return nil, err
 	}
 	return r.buf[r.start:r.pos], nil
+}
+
+// pace lets the writers send what a long run of frames has led to so far. Else calls travel as one batch from process to
+// process, and only one processor works at a time. The parts double, so that a flood still gets large batches.
+func (r *FrameReader) pace() {
+	if parts := r.run / firstPart; r.run%firstPart == 0 && parts > 0 && parts&(parts+1) == 0 {
+		runtime.Gosched()
+	}
+	r.run++
+}
+
+// plainSize returns the size of a whole frame of the usual form at the start of data: a small map, with at most one level of
+// small maps in it, and lengths of up to 2 bytes. For all else it returns 0, and item must walk the frame.
+func plainSize(data []byte) (size int) {
+	const emptyMap = majorMap << 5
+	if len(data) == 0 || data[0]-emptyMap >= firstSized {
+		return 0
+	}
+	size = 1
+	for outer, inner := 2*int(data[0]-emptyMap), 0; outer+inner > 0; {
+		if size >= len(data) {
+			return 0
+		}
+		major, argument := data[size]>>5, int(data[size]&0x1f)
+		size++
+		if inner--; inner < 0 {
+			outer, inner = outer-1, 0
+			if major == majorMap && argument < firstSized {
+				inner = 2 * argument
+				continue
+			}
+		}
+		switch sized := major == majorBytes || major == majorText; {
+		case argument > lastSized || major >= majorArray && major <= majorTag:
+			return 0
+		case !sized && argument >= firstSized:
+			size += 1 << (argument - firstSized)
+		case !sized:
+		case argument < firstSized:
+			size += argument
+		case argument == firstSized && size < len(data):
+			size += 1 + int(data[size])
+		case argument == firstSized+1 && size+1 < len(data):
+			size += 2 + int(binary.BigEndian.Uint16(data[size:]))
+		default:
+			return 0
+		}
+	}
+	if size > len(data) {
+		return 0
+	}
+	return size
 }
 
 func (r *FrameReader) item(depth int) error {
@@ -163,6 +228,9 @@ func (r *FrameReader) fill() error {
 		r.buf = append(r.buf[:0], held...)
 	}
 	r.pos, r.start = r.pos-r.start, 0
+	if !r.crowded {
+		r.run = 0
+	}
 
 	n, err := r.source.Read(r.buf[len(r.buf):size])
 	r.buf = r.buf[:len(r.buf)+n]

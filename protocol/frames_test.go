@@ -44,7 +44,8 @@ func FuzzFrames(f *testing.F) {
 	for _, data := range vectors() {
 		f.Add(slices.Concat(data, data))
 	}
-	for _, text := range []string{"", "ff", "bfff", "a1065bffffffffffffffff", "bbffffffffffffffff", "a109" + strings.Repeat("c1", 40), "a201010102"} {
+	for _, text := range []string{"", "ff", "bfff", "a1065bffffffffffffffff", "bbffffffffffffffff", "a109" + strings.Repeat("c1", 40), "a201010102",
+		"a203a1016161065818" + strings.Repeat("00", 24), "a10659012c" + strings.Repeat("00", 300), "a103a101a0", "a1a0a0", "a101f93c00", "a1011b01", "a1011c"} {
 		f.Add(must(hex.DecodeString(text)))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

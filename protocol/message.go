@@ -5,6 +5,8 @@
 // the broker and the CLI share.
 package protocol
 
+import "bytes"
+
 // The application protocols that a broker serves.
 const (
 	// ALPNQconn is the wire of the qconn library: frames with the keys 1 to 8.
@@ -120,4 +122,11 @@ func (m *Message) Err() error {
 		return &Error{Code: HandlerFailed, Message: m.Error}
 	}
 	return nil
+}
+
+// Clone returns a copy that shares no payload with m.
+func (m *Message) Clone() *Message {
+	clone := *m
+	clone.Payload = bytes.Clone(m.Payload)
+	return &clone
 }

@@ -66,9 +66,8 @@ func (s *Server) frames(x *exchange) error {
 }
 
 func (f *frameSession) read() error {
-	for {
-		frame, err := f.conn.Receive()
-		if err != nil {
+	for frame := new(frames.Frame); ; {
+		if err := f.conn.Receive(frame); err != nil {
 			return err
 		}
 		switch frame.Kind {
@@ -78,7 +77,8 @@ func (f *frameSession) read() error {
 			}
 		case frames.Serve:
 			if o := f.enter(frame.ID); o != nil {
-				o.run(func(ctx context.Context) error { return f.serve(ctx, frame) })
+				serve := *frame
+				o.run(func(ctx context.Context) error { return f.serve(ctx, &serve) })
 			}
 		case frames.Cancel:
 			f.mu.Lock()

@@ -17,46 +17,71 @@ type Crew struct {
 	all sync.WaitGroup
 
 	mu       sync.Mutex
-	idle     []chan func() // the last is the warmest
-	spare    int           // the fewest that were idle since the last sweep
-	sweeper  *time.Timer   // set while any are idle
+	queue    []func() // the tasks from next on have not begun
+	next     int
+	roused   bool            // a goroutine is on its way to the queue
+	idle     []chan struct{} // the last is the warmest
+	spare    int             // the fewest that were idle since the last sweep
+	sweeper  *time.Timer     // set while any are idle
 	stopping bool
 }
 
 // Go runs task concurrently, and never blocks.
 func (c *Crew) Go(task func()) {
 	c.mu.Lock()
-	if last := len(c.idle) - 1; last >= 0 {
-		worker := c.idle[last]
-		c.idle, c.spare = c.idle[:last], min(c.spare, last)
-		c.mu.Unlock()
-		worker <- task
+	defer c.mu.Unlock()
+	c.queue = append(c.queue, task)
+	c.rouse()
+}
+
+// rouse runs under the lock. One goroutine is enough for a batch of tasks that do not block. In case one does, each
+// goroutine rouses the next before it begins a task that others wait behind.
+func (c *Crew) rouse() {
+	if c.roused || c.next == len(c.queue) {
 		return
 	}
-	c.mu.Unlock()
+	c.roused = true
+	if last := len(c.idle) - 1; last >= 0 {
+		c.idle[last] <- struct{}{}
+		c.idle, c.spare = c.idle[:last], min(c.spare, last)
+		return
+	}
 	c.all.Go(func() {
-		tasks := make(chan func(), 1)
-		for more := true; more; task, more = <-tasks {
-			task()
-			if !c.rest(tasks) {
-				return
-			}
-			task = nil // so that an idle goroutine holds nothing of its last call
+		bell := make(chan struct{}, 1)
+		for rung := true; rung && c.work(bell); {
+			_, rung = <-bell
 		}
 	})
 }
 
-func (c *Crew) rest(tasks chan func()) bool {
+// work runs tasks until none is left, and reports whether the goroutine is to stay for more.
+func (c *Crew) work(bell chan struct{}) bool {
 	c.mu.Lock()
+	for c.roused = false; c.next < len(c.queue); {
+		task := c.take()
+		c.rouse()
+		c.mu.Unlock()
+		task()
+		c.mu.Lock()
+	}
 	defer c.mu.Unlock()
 	if c.stopping {
 		return false
 	}
-	c.idle = append(c.idle, tasks)
+	c.idle = append(c.idle, bell)
 	if c.sweeper == nil {
 		c.sweeper = time.AfterFunc(sweepPace, c.sweep)
 	}
 	return true
+}
+
+func (c *Crew) take() func() {
+	task := c.queue[c.next]
+	c.queue[c.next] = nil
+	if c.next++; 2*c.next >= len(c.queue) {
+		c.queue, c.next = slices.Delete(c.queue, 0, c.next), 0
+	}
+	return task
 }
 
 func (c *Crew) sweep() {
@@ -72,8 +97,8 @@ func (c *Crew) sweep() {
 }
 
 func (c *Crew) dismiss(coldest int) {
-	for _, tasks := range c.idle[:coldest] {
-		close(tasks)
+	for _, bell := range c.idle[:coldest] {
+		close(bell)
 	}
 	c.idle, c.spare = slices.Delete(c.idle, 0, coldest), 0
 }
@@ -90,10 +115,11 @@ func (c *Crew) Wait() {
 	c.all.Wait()
 }
 
-// Gather lets the goroutines that are ready to run add to a batch, for as long as they do. It never waits for one.
+// Gather lets the goroutines that are ready to run add to a batch, for as long as they do and its bytes fill no packet. It never
+// waits for one.
 func Gather(size func() int) {
-	const mostYields = 4
-	for before, yields := size(), 0; yields < mostYields; yields++ {
+	const mostYields, enough = 4, 1000
+	for before, yields := size(), 0; yields < mostYields && before < enough; yields++ {
 		runtime.Gosched()
 		after := size()
 		if after == before {

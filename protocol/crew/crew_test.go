@@ -24,6 +24,7 @@ func TestGoroutinesAreUsedAgainAndEndWhenSpare(t *testing.T) {
 			for range 10 {
 				c.Go(func() { <-gate })
 			}
+			synctest.Wait()
 			if close(gate); idle(&c) != 10 {
 				t.Fatalf("%d are idle after 10 tasks at once", idle(&c))
 			}
@@ -60,5 +61,26 @@ func TestWaitCoversTasksThatTasksStart(t *testing.T) {
 		if c.Wait(); ran.Load() != 400 || idle(&c) != 0 {
 			t.Fatalf("%d of 400 ran, and %d are idle", ran.Load(), idle(&c))
 		}
+	})
+}
+
+func TestATaskThatBlocksHoldsUpNoneBehindIt(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		var c Crew
+		var begun atomic.Int32
+		gate := make(chan struct{})
+		for i := range 300 {
+			c.Go(func() {
+				if begun.Add(1); i%3 == 0 {
+					<-gate
+				}
+			})
+		}
+		if synctest.Wait(); begun.Load() != 300 {
+			t.Errorf("%d of 300 have begun", begun.Load())
+		}
+		close(gate)
+		c.Wait()
 	})
 }

@@ -26,6 +26,7 @@ type Trip struct {
 
 	unwatch  func() bool
 	sending  chan struct{} // closed when the goroutine that writes the request's stream has ended; nil without one
+	sent     chan error    // yields its outcome
 	writeErr error
 	stream   Stream // of the answer
 	released sync.Once
@@ -34,20 +35,19 @@ type Trip struct {
 // Run blocks for the head of the answer, which must be closed. It also reports whether any byte was written; if none
 // was, the request's stream is untouched. When ctx ends, the connection is cut.
 func (t *Trip) Run(ctx context.Context) (resp *Response, written bool, err error) {
-	t.unwatch = context.AfterFunc(ctx, t.Cut)
-	sent := make(chan error, 1)
+	t.unwatch = afterEnd(ctx, t.Cut)
 	if t.Raw {
 		resp = &Response{Status: http.StatusOK, Content: Content{Stream: t.Conn.Raw()}}
-	} else if resp, written, err = t.exchangeHeads(sent); err != nil {
+	} else if resp, written, err = t.exchangeHeads(); err != nil {
 		t.writeErr = errors.Join(t.stopSending(), err)
 		t.release()
 		return nil, written, err
 	}
 	if resp.Tunnels(t.Request) {
-		t.send(func() error { return t.Conn.WriteRaw(t.Request.Content) }, sent)
+		t.send(func() error { return t.Conn.WriteRaw(t.Request.Content) })
 	}
 	if t.sending != nil && (t.Duplex || resp.Tunnels(t.Request)) {
-		resp.Sent = sent
+		resp.Sent = t.sent
 	}
 	t.stream = resp.Stream
 	if resp.Stream == nil {
@@ -58,14 +58,22 @@ func (t *Trip) Run(ctx context.Context) (resp *Response, written bool, err error
 	return resp, true, nil
 }
 
-func (t *Trip) exchangeHeads(sent chan<- error) (resp *Response, written bool, err error) {
+// afterEnd asks a context that has the method directly, since context.AfterFunc would first have it make its channel.
+func afterEnd(ctx context.Context, do func()) (stop func() bool) {
+	if own, ok := ctx.(interface{ AfterFunc(func()) func() bool }); ok {
+		return own.AfterFunc(do)
+	}
+	return context.AfterFunc(ctx, do)
+}
+
+func (t *Trip) exchangeHeads() (resp *Response, written bool, err error) {
 	rest, written, err := t.Conn.WriteRequest(t.Request, t.Host)
 	t.writeErr = err
 	if !written {
 		return nil, false, err
 	}
 	if rest != nil {
-		t.send(rest, sent) // the server may answer while it reads, or without reading
+		t.send(rest) // the server may answer while it reads, or without reading
 	}
 	runtime.Gosched() // a read at once finds nothing; after the other calls' turn it often finds the answer
 	resp, err = t.Conn.ReadResponse(t.Request, func(status int) {
@@ -77,8 +85,8 @@ func (t *Trip) exchangeHeads(sent chan<- error) (resp *Response, written bool, e
 }
 
 // send writes beside the reading. If the body breaks off, the server must not take what it got for all of it.
-func (t *Trip) send(write func() error, sent chan<- error) {
-	t.sending = make(chan struct{})
+func (t *Trip) send(write func() error) {
+	t.sending, t.sent = make(chan struct{}), make(chan error, 1)
 	go func() {
 		err := write()
 		t.writeErr = err
@@ -86,7 +94,7 @@ func (t *Trip) send(write func() error, sent chan<- error) {
 			t.Cut()
 		}
 		close(t.sending)
-		sent <- err
+		t.sent <- err
 	}()
 }
 

@@ -27,6 +27,7 @@ type Conn struct {
 	carrier   carrier
 	transport Transport
 	alpn      string
+	shortcut  func(*protocol.Message) bool
 
 	ctx    context.Context // ends, with the first reason, when the link does
 	cancel context.CancelCauseFunc
@@ -68,6 +69,10 @@ func (c *Conn) RemoteAddr() net.Addr { return c.carrier.remoteAddr() }
 
 // SetFrameLimit sets the largest frame that the peer may send. It holds at once, also for a frame half read.
 func (c *Conn) SetFrameLimit(size int) { c.frameLimit.Store(int64(size)) }
+
+// SetShortcut has each frame with no body offered to take before the Handler gets it. The message and its payload are only
+// lent to take, which saves the copy, and it reports whether it has dealt with them. It must come before Run.
+func (c *Conn) SetShortcut(take func(lent *protocol.Message) bool) { c.shortcut = take }
 
 // Context ends when the link does. Its cause is the first reason: a *CloseError, or the transport's error.
 func (c *Conn) Context() context.Context { return c.ctx }
@@ -138,7 +143,7 @@ func awaitHangUp(lingering context.Context) {
 
 func (c *Conn) read(stream io.Reader, handle Handler) error {
 	frames := protocol.NewFrameReader(heardReader{stream, &c.pulse}, func() int { return int(c.frameLimit.Load()) })
-	for {
+	for m := new(protocol.Message); ; {
 		frame, err := frames.Next()
 		switch {
 		case c.ctx.Err() != nil:
@@ -151,13 +156,13 @@ func (c *Conn) read(stream io.Reader, handle Handler) error {
 			return err
 		}
 		c.traffic.Received.Add(int64(len(frame)))
-		m, err := protocol.Decode(frame, c.alpn)
-		if err != nil {
+		if protocol.DecodeInto(m, frame, c.alpn) != nil {
 			return &CloseError{Reason: ReasonMalformed, Text: "malformed frame: a field has the wrong type, or comes twice"}
 		}
 		if err := c.dispatch(m, handle); err != nil {
 			return err
 		}
+		m.Payload, m.Error, m.Hint = nil, "", "" // so that an idle link keeps nothing large
 	}
 }
 
@@ -171,14 +176,16 @@ func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
 		c.notePong(m.ID)
 		c.gauge.hear(verdict(m.Type))
 	case m.Body == 0:
-		handle(m, nil)
+		if c.shortcut == nil || !c.shortcut(m) {
+			handle(m.Clone(), nil)
+		}
 	default:
 		c.expectBodies()
 		body, err := c.inbound.announce(m.Body)
 		if err != nil {
 			return err
 		}
-		handle(m, body)
+		handle(m.Clone(), body)
 	}
 	return nil
 }

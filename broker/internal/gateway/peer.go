@@ -67,6 +67,7 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 		p.admit(protocol.Hello{}, func(protocol.StateChange) {}) // it says no hello, and may be called while still silent
 	}
 
+	conn.SetShortcut(p.route)
 	cause := conn.Run(p.handle)
 	if closed, ok := errors.AsType[*link.CloseError](cause); ok && !closed.Remote {
 		if closed.Reason == link.ReasonTooLarge || closed.Reason == link.ReasonMalformed {
@@ -83,8 +84,20 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 	}
 }
 
+// route takes the frames of small calls straight from the link's buffer to the next link's.
+func (p *peer) route(m *protocol.Message) bool {
+	routed := p.greeted && p.session != nil && !isSystem(m) && m.Action >= protocol.ActionRequest && m.Action <= protocol.ActionAck
+	if routed {
+		p.Router.Handle(p.session, m, nil)
+	}
+	return routed
+}
+
+func isSystem(m *protocol.Message) bool {
+	return m.Action == protocol.ActionRequest && m.Target.Machine == protocol.System
+}
+
 func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
-	isSystem := m.Action == protocol.ActionRequest && m.Target.Machine == protocol.System
 	switch {
 	case !p.greeted:
 		body.Close()
@@ -92,7 +105,7 @@ func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
 	case m.Action < protocol.ActionRequest || m.Action > protocol.ActionAck:
 		body.Close()
 		p.send(&protocol.Message{ID: m.ID, Action: protocol.ActionResponse, Error: "invalid action"})
-	case isSystem:
+	case isSystem(m):
 		p.system(m, body)
 	case p.session != nil:
 		p.Router.Handle(p.session, m, body)

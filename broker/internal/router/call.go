@@ -30,7 +30,8 @@ type call struct {
 	callerSlow atomic.Bool  // the answer waits for the caller to read, which is no silence of the handler
 
 	// Guarded by the router's lock.
-	timer    *time.Timer
+	due      time.Duration // when to look at its silence, since the router's epoch
+	slot     int           // from 1, among the deadlines; 0 if it has none
 	bodies   []splice
 	flowing  int
 	broken   bool // one of them is
@@ -68,25 +69,7 @@ func (r *Router) open(c *call) {
 		c.callee.trunk.calls[c.calleeID] = c
 		return
 	}
-	c.timer = time.AfterFunc(r.config.RequestTimeout, func() { r.checkSilence(c) })
-}
-
-func (r *Router) touch(c *call) { c.lastSign.Store(int64(time.Since(r.epoch))) }
-
-func (r *Router) checkSilence(c *call) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if c.callerSlow.Load() {
-		r.touch(c)
-	}
-	left := r.config.RequestTimeout - (time.Since(r.epoch) - time.Duration(c.lastSign.Load()))
-	switch {
-	case c.ended || c.timer == nil:
-	case left > 0:
-		c.timer.Reset(left)
-	default:
-		r.end(c, protocol.Errorf(protocol.Timeout, "%s was silent for %v", c.callee.presence.machine.Name, protocol.Duration(r.config.RequestTimeout)))
-	}
+	r.watchSilence(c)
 }
 
 // send queues a frame of a call, and starts to copy its body.
@@ -229,9 +212,8 @@ func (r *Router) respond(c *call, m *protocol.Message, body *link.BodyReader) {
 		r.cancel(c, meter.ErrCancelled)
 	case body == nil:
 		r.forget(c)
-	case m.MayIdle && c.timer != nil:
-		c.timer.Stop()
-		c.timer = nil
+	case m.MayIdle:
+		r.deadlines.drop(c)
 	default:
 		r.touch(c)
 	}
@@ -261,9 +243,7 @@ func (r *Router) forget(c *call) {
 		return
 	}
 	c.ended = true
-	if c.timer != nil {
-		c.timer.Stop()
-	}
+	r.deadlines.drop(c)
 	for _, body := range c.bodies {
 		body.from.Close()
 		body.to.Abort()

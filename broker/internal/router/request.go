@@ -27,7 +27,7 @@ const (
 	maxAttempts = 8
 )
 
-// Handle takes a frame of a session that is not a system message. It does not block.
+// Handle takes a frame of a session that is not a system message. It does not block, and keeps neither m nor its payload.
 func (r *Router) Handle(s *Session, m *protocol.Message, body *link.BodyReader) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -119,7 +119,7 @@ func (r *Router) forward(s *Session, m *protocol.Message, body *link.BodyReader,
 		var c *call
 		if c, err = r.start(s, to, m, body); err == nil {
 			if m.Target.Machine == "" && body == nil && len(tried) < maxAttempts {
-				c.request, c.tried = m, append(tried, to)
+				c.request, c.tried = m.Clone(), append(tried, to)
 			}
 			break
 		}

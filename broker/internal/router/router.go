@@ -43,6 +43,7 @@ type Router struct {
 	linked    int                  // those with a link to this broker
 	refusal   error                // of new links
 	routes    routeTable
+	deadlines deadlines
 	returns   returns
 	paused    time.Time // if set, since when it takes no new call from its own machines
 	stopping  bool

@@ -30,15 +30,14 @@ func encode(buf *bytes.Buffer, f *Frame) {
 }
 
 // decode returns a frame that shares no memory with raw.
-func decode(raw []byte) (*Frame, error) {
+func decode(raw []byte) (Frame, error) {
 	r := flat.Open(bytes.Clone(raw))
-	f := &Frame{
+	f := Frame{
 		ID: r.Uint(1), Kind: Kind(r.Uint(2)), Target: r.Text(3), Message: r.Text(4), Method: r.Text(5), Path: r.Bytes(6),
 		Header: r.Bytes(7), Body: r.Bytes(8), Status: int(r.Uint(9)), More: r.Text(10), Type: r.Text(12), Serve: r.Uint(14),
 	}
 	if r.Done() {
 		return f, nil
 	}
-	full, err := protocol.Unmarshal[Frame](raw)
-	return &full, err
+	return protocol.Unmarshal[Frame](raw)
 }

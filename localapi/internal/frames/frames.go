@@ -71,8 +71,7 @@ type Handler struct {
 func Check(frame *Frame) error {
 	var wire bytes.Buffer
 	protocol.MarshalTo(&wire, frame)
-	_, err := NewConn(&wire, nil).Receive()
-	return err
+	return NewConn(&wire, nil).Receive(new(Frame))
 }
 
 // Conn carries frames. One goroutine may Receive while any number Send.
@@ -97,16 +96,17 @@ func NewConn(in io.Reader, out io.Writer) *Conn {
 	return c
 }
 
-// Receive blocks for the next frame. A fault of the peer's is an InvalidRequest.
-func (c *Conn) Receive() (*Frame, error) {
+// Receive blocks for the next frame, and sets every field. A fault of the peer's is an InvalidRequest.
+func (c *Conn) Receive(frame *Frame) error {
 	raw, err := c.in.Next()
 	if protocol.IsFrameFault(err) {
-		return nil, protocol.Errorf(protocol.InvalidRequest, "%v; a frame is a CBOR map of at most %v", err, protocol.Size(maxFrame))
+		return protocol.Errorf(protocol.InvalidRequest, "%v; a frame is a CBOR map of at most %v", err, protocol.Size(maxFrame))
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return decode(raw)
+	*frame, err = decode(raw)
+	return err
 }
 
 // Send queues a frame, and blocks while the peer is far behind. It reports only the fault of an earlier write.

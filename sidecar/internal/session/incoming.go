@@ -18,11 +18,12 @@ type Incoming struct {
 	over atomic.Bool
 
 	// Guarded by the session's lock.
-	ctx     context.Context // made when somebody waits for it
-	cancel  context.CancelFunc
-	watcher Watcher
-	answer  *link.BodyWriter
-	onLeft  func()
+	ctx      context.Context // made when somebody waits for it
+	cancel   context.CancelFunc
+	afterEnd *func()
+	watcher  Watcher
+	answer   *link.BodyWriter
+	onLeft   func()
 }
 
 func (s *Session) receive(m *protocol.Message, body *link.BodyReader) {
@@ -71,6 +72,10 @@ func (in *Incoming) abort() (watcher Watcher) {
 	in.over.Store(true)
 	if in.cancel != nil {
 		in.cancel()
+	}
+	if in.afterEnd != nil {
+		in.Go(*in.afterEnd)
+		in.afterEnd = nil
 	}
 	in.Rest.Close()
 	if in.answer != nil {
