@@ -54,6 +54,6 @@ func mayUseBBR() bool {
 	if err != nil {
 		return false
 	}
-	defer unix.Close(socket)
+	defer func() { _ = unix.Close(socket) }()
 	return unix.SetsockoptString(socket, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr") == nil
 }
