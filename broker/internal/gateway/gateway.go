@@ -21,6 +21,7 @@ import (
 	"github.com/qmesh/qmesh/broker/internal/router"
 	"github.com/qmesh/qmesh/broker/internal/vault"
 	"github.com/qmesh/qmesh/protocol"
+	"github.com/qmesh/qmesh/protocol/link"
 	"github.com/qmesh/qmesh/protocol/pki"
 )
 
@@ -47,6 +48,7 @@ type Gateway struct {
 	Config
 	roots  pki.Roots
 	quotas tokenQuotas
+	proofs proofs
 }
 
 // New returns a gateway.
@@ -77,11 +79,13 @@ func (g *Gateway) TLS() *tls.Config {
 			ClientAuth:             tls.RequireAnyClientCert,
 			SessionTicketsDisabled: true,
 			VerifyConnection: func(state tls.ConnectionState) error {
-				_, err := g.identify(state)
+				who, err := g.identify(state)
 				if err != nil {
 					g.Refused(remote, protocol.Errorf(protocol.Unauthenticated, "%v", err))
+					return err
 				}
-				return err
+				g.proofs.put(who)
+				return nil
 			},
 		}, nil
 	}}
@@ -109,6 +113,15 @@ type credential struct {
 	broker  bool
 	machine pki.Identity
 	leaf    *x509.Certificate
+}
+
+// recognise is identify for a link whose handshake is over.
+func (g *Gateway) recognise(conn *link.Conn) (credential, error) {
+	state := conn.TLS()
+	if who, proved := g.proofs.take(state.PeerCertificates); proved {
+		return who, nil
+	}
+	return g.identify(state)
 }
 
 // identify goes by the CA that the certificate verifies to, never by what it says.

@@ -44,20 +44,21 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 	conn.SetFrameLimit(g.Terms.MaxUnapproved)
 	conn.RefuseBodies(true)
 	conn.Meter(&g.Metrics.Traffic)
-	who, err := g.identify(conn.TLS())
+	p := &peer{Gateway: g, conn: conn}
+	var err error
+	aside(func() { p.credential, err = g.recognise(conn) })
 	if err != nil {
 		conn.Discard()
 		return
 	}
-	if who.broker {
+	if p.broker {
 		g.Cluster.Serve(conn)
 		return
 	}
-	p := &peer{Gateway: g, credential: who, conn: conn}
 	p.deadline = time.AfterFunc(helloPatience, func() { conn.Close(link.ReasonSilent, "the link was not used in time") })
 	defer p.deadline.Stop()
-	if who.tokenID != "" {
-		leave, err := g.quotas.enter(who.tokenID)
+	if p.tokenID != "" {
+		leave, err := g.quotas.enter(p.tokenID)
 		if err != nil {
 			p.turnAway(err)
 		}
@@ -66,17 +67,27 @@ func (g *Gateway) Serve(ctx context.Context, conn *link.Conn) {
 	if conn.IsQconn() {
 		p.admit(protocol.Hello{}, func(protocol.StateChange) {}) // it says no hello, and may be called while still silent
 	}
-
 	conn.SetShortcut(p.route)
-	cause := conn.Run(p.handle)
+	p.end(conn.Run(p.handle))
+}
+
+// aside runs a step that a link takes once on another goroutine, and waits for it. The link's reader would keep the larger
+// stack for as long as the machine is connected.
+func aside(step func()) {
+	var done sync.WaitGroup
+	done.Go(step)
+	done.Wait()
+}
+
+func (p *peer) end(cause error) {
 	if closed, ok := errors.AsType[*link.CloseError](cause); ok && !closed.Remote {
 		if closed.Reason == link.ReasonTooLarge || closed.Reason == link.ReasonMalformed {
-			g.Audit.Refuse(p.subject(), "frame", p.about(), protocol.Errorf(protocol.InvalidRequest, "%s", closed.Text))
+			p.Audit.Refuse(p.subject(), "frame", p.about(), protocol.Errorf(protocol.InvalidRequest, "%s", closed.Text))
 		}
 	}
 	if p.session != nil {
-		g.Router.Detach(p.session)
-		g.Logger.Debug("a link closed", "machine", who.machine.Name, "cause", cause)
+		p.Router.Detach(p.session)
+		p.Logger.Debug("a link closed", "machine", p.machine.Name, "cause", cause)
 	}
 	p.tasks.Wait()
 	if p.vault != nil {
@@ -101,7 +112,7 @@ func (p *peer) handle(m *protocol.Message, body *link.BodyReader) {
 	switch {
 	case !p.greeted:
 		body.Close()
-		p.greet(m)
+		aside(func() { p.greet(m) })
 	case m.Action < protocol.ActionRequest || m.Action > protocol.ActionAck:
 		body.Close()
 		p.send(&protocol.Message{ID: m.ID, Action: protocol.ActionResponse, Error: "invalid action"})

@@ -105,8 +105,10 @@ func (k *Keeper) Learn(good LastGood, listed []byte, leaf *x509.Certificate, now
 	known := k.Current().stored
 	roots := known.Roots
 	// A list that would not accept this very broker could only lock the machine out.
-	if parsed, err := pki.ParseRoots(listed); err == nil && parsed.VerifyBroker(leaf, now) == nil {
-		roots = pki.EncodeCertificates(parsed...)
+	if !bytes.Equal(listed, roots) {
+		if parsed, err := pki.ParseRoots(listed); err == nil && parsed.VerifyBroker(leaf, now) == nil {
+			roots = pki.EncodeCertificates(parsed...)
+		}
 	}
 	if good == known.LastGood && bytes.Equal(roots, known.Roots) {
 		return nil
