@@ -35,7 +35,7 @@ const (
 
 const (
 	// idleFrameBuffer is small because a broker holds one for each machine.
-	idleFrameBuffer = 2 << 10
+	idleFrameBuffer = 1 << 10
 	// busyFrameBuffer is what a reader grows to while its reads come back full.
 	busyFrameBuffer = 64 << 10
 	// firstPart is how many frames are worth a write of their own.

@@ -79,8 +79,8 @@ func (l *Listener) admitQUIC(ctx context.Context, client *quic.ClientInfo) (cont
 	if err != nil {
 		return nil, err
 	}
-	context.AfterFunc(ctx, finish)
-	return context.WithValue(ctx, handshakeKey{}, finish), nil
+	stop := context.AfterFunc(ctx, finish)
+	return context.WithValue(ctx, handshakeKey{}, func() { stop(); finish() }), nil
 }
 
 func (l *Listener) acceptQUIC(ctx context.Context, listener *quic.Listener, tasks *sync.WaitGroup, serve func(*Conn)) {

@@ -13,6 +13,9 @@ const (
 	leastGrowth     = 50
 	mostGrowth      = 450
 	idleGrowth      = 100
+	// A heap from fleetHeap on is mostly idle links, which make little garbage. It grows by a fifth.
+	fleetHeap   = 4 * workingHeadroom
+	fleetGrowth = 20
 	// heapPace is less than it takes a busy daemon to fill the headroom.
 	heapPace = 20 * time.Millisecond
 )
@@ -42,6 +45,9 @@ func (h *heapTuner) tighten() { h.set(min(h.growth, heapGrowth(liveHeap(), 1))) 
 
 // heapGrowth returns the value for GOGC, in steps, since each change stops the world.
 func heapGrowth(live uint64, share float64) int {
+	if live >= fleetHeap {
+		return fleetGrowth
+	}
 	growth := min(max(int(100*workingHeadroom/max(live, 1)), leastGrowth), mostGrowth) / leastGrowth * leastGrowth
 	if share < workingShare {
 		return min(growth, idleGrowth)

@@ -11,7 +11,7 @@ func TestHeapGrowth(t *testing.T) {
 	for _, c := range []struct {
 		live          uint64
 		working, idle int
-	}{{0, 450, 100}, {2 << 20, 450, 100}, {5 << 20, 350, 100}, {18 << 20, 100, 100}, {19 << 20, 50, 50}, {1 << 40, 50, 50}} {
+	}{{0, 450, 100}, {2 << 20, 450, 100}, {5 << 20, 350, 100}, {18 << 20, 100, 100}, {19 << 20, 50, 50}, {71 << 20, 50, 50}, {72 << 20, 20, 20}, {1 << 40, 20, 20}} {
 		if working, idle := heapGrowth(c.live, 1), heapGrowth(c.live, 0); working != c.working || idle != c.idle {
 			t.Errorf("a heap of %d: got %d at work and %d when idle", c.live, working, idle)
 		}
