@@ -62,10 +62,7 @@ func measureFleet(l *lab) error {
 	}
 	kilobytesEach := func() float64 { return (many.broker.resident() - empty) / 1e3 / float64(l.machines-smallFleet) }
 	fmt.Printf("\n%d connected machines: %.0f KB each in the broker\n", l.machines, kilobytesEach())
-	time.Sleep(heartbeat / 5) // for the last to say what they have to
-	before := many.broker.processorTime()
-	time.Sleep(heartbeat)
-	fmt.Printf("While they are idle it uses %.2f cores; then %.0f KB each\n", float64(many.broker.processorTime()-before)/float64(heartbeat), kilobytesEach())
+	time.Sleep(heartbeat + time.Second) // a fleet that has been up has heard how large it is
 
 	sidecarsTime := func() (used time.Duration) {
 		for _, p := range platoons {
@@ -80,6 +77,14 @@ func measureFleet(l *lab) error {
 	}
 	fmt.Printf("All are back %.1f s after the broker is killed and restarted, each for %.1f ms of its processor time and %.1f ms of a sidecar's; then %.0f KB each\n",
 		time.Since(began).Seconds(), millisecondsEach(many.broker.processorTime()), millisecondsEach(sidecarsTime()-before), kilobytesEach())
+	time.Sleep(heartbeat / 5) // for the last to say what they have to
+	before = many.broker.processorTime()
+	most := kilobytesEach()
+	for range l.rest / time.Second {
+		time.Sleep(time.Second)
+		most = max(most, kilobytesEach())
+	}
+	fmt.Printf("While they are idle for %v it uses %.2f cores, and at most %.0f KB each\n", l.rest, float64(many.broker.processorTime()-before)/float64(l.rest), most)
 	if l.only == "return" {
 		return nil
 	}

@@ -23,6 +23,7 @@ type options struct {
 	paths    string
 	machines int
 	keep     string
+	rest     time.Duration
 	line
 	congestion string
 }
@@ -48,6 +49,7 @@ func run(ctx context.Context) (err error) {
 	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"long\" for the long paths, \"fleet\" for the fleet alone, and \"return\" for its first half")
 	flag.StringVar(&o.paths, "paths", "", "only the paths whose name matches this regular expression")
 	flag.IntVar(&o.machines, "machines", 10_000, "the size of the fleet; 0 leaves it out")
+	flag.DurationVar(&o.rest, "rest", 2*time.Minute, "how long the fleet is watched while idle; Go collects garbage at least every two minutes")
 	flag.StringVar(&o.keep, "keep", "", "a folder, best under /dev/shm, in which the fleet stays enrolled for later runs")
 	flag.DurationVar(&o.delay, "rtt", 0, "add this round trip between each machine and its hub, in network namespaces; needs root")
 	flag.Float64Var(&o.loss, "loss", 0, "with -rtt: drop this share of packets, such as 0.01")
