@@ -150,6 +150,24 @@ func TestAPeerWithoutHeartbeatsIsDroppedAndOneWithThemIsKept(t *testing.T) {
 	}
 }
 
+func TestOnlyALinkThatEndsInSilenceIsStaggered(t *testing.T) {
+	t.Parallel()
+	const interval = 100 * time.Millisecond
+	onBothTransports(t, func(t *testing.T, transport Transport) {
+		h := newHub(t)
+		told, server := h.connect(transport)
+		told.SendHeartbeats(time.Hour)
+		server.Close(ReasonShutdown, "stopping")
+		told.endsWith(ReasonShutdown, true)
+		idle, _ := h.connect(transport)
+		idle.ExpectHeartbeats(interval)
+		idle.endsWith(ReasonSilent, false)
+		if told.Stagger() != 0 || idle.Stagger() != interval {
+			t.Fatalf("got %v for a link that was closed, and %v for a silent one", told.Stagger(), idle.Stagger())
+		}
+	})
+}
+
 func TestAPongSaysHowLongTheCrowdNeedsToComeBack(t *testing.T) {
 	t.Parallel()
 	h := newHub(t)

@@ -28,9 +28,11 @@ type pulse struct {
 	heard atomic.Bool
 	lost  atomic.Uint64 // packets, as of this side's last heartbeat
 
-	mu      sync.Mutex
-	timer   *time.Timer
-	stopped bool
+	mu       sync.Mutex
+	timer    *time.Timer
+	interval time.Duration
+	silent   int // checks in a row
+	stopped  bool
 }
 
 // heardReader counts any byte as a sign of life, since a heartbeat may wait behind a large frame.
@@ -41,7 +43,9 @@ type heardReader struct {
 
 func (r heardReader) Read(p []byte) (int, error) {
 	n, err := r.Reader.Read(p)
-	r.pulse.heard.Store(true)
+	if n > 0 {
+		r.pulse.heard.Store(true)
+	}
 	return n, err
 }
 
@@ -70,6 +74,19 @@ func (c *Conn) Answers(patience time.Duration) bool {
 	return false
 }
 
+// Stagger returns, for a link that has ended, the span over which links like it find out that their peer is gone. That is
+// the interval of its heartbeats if it was idle and one went unanswered, since each link has its own moment for them.
+// It is 0 otherwise.
+func (c *Conn) Stagger() time.Duration {
+	p := &c.pulse
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.silent == 0 || p.heard.Load() {
+		return 0
+	}
+	return p.interval
+}
+
 func (c *Conn) ping() {
 	padding := 0
 	if c.transport == QUIC {
@@ -91,16 +108,16 @@ func (c *Conn) beat(id uint64, signal protocol.Signal, padding int) {
 func (c *Conn) monitor(interval time.Duration, ping bool) {
 	p, step := &c.pulse, interval/2
 	patience := max(silentChecks, int(minSilence/step))
-	checks, silent := 0, 0
+	checks := 0
 	check := func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		silent++
+		p.silent++
 		if p.heard.Swap(false) {
-			silent = 0
+			p.silent = 0
 		}
-		if silent >= patience {
-			c.Close(ReasonSilent, "no heartbeat for "+(time.Duration(silent)*step).String())
+		if p.silent >= patience {
+			c.Close(ReasonSilent, "no heartbeat for "+(time.Duration(p.silent)*step).String())
 		}
 		checks++
 		if ping && checks%2 == 0 {
@@ -113,7 +130,7 @@ func (c *Conn) monitor(interval time.Duration, ping bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.stopped && p.timer == nil {
-		p.timer = time.AfterFunc(step, check)
+		p.interval, p.timer = interval, time.AfterFunc(step, check)
 	}
 }
 

@@ -28,6 +28,7 @@ type Retry struct {
 	backoff pace.Backoff
 	pauses  int
 	spread  time.Duration // how long the broker has said that it needs to take all its machines back
+	stagger time.Duration // how far apart those have lost their links
 }
 
 // Retry returns one that starts with the shortest pause.
@@ -57,15 +58,15 @@ func (r *Retry) pause(f Failure) time.Duration {
 	case IsRefusal(f.Cause):
 		limit = refusalCap
 	case link.IsCrowded(f.Cause):
-		limit = crowdedCap
+		return r.giveWay()
 	case f.Lost != nil:
-		*r = Retry{dialer: r.dialer, spread: f.Lost.Spread()}
+		*r = Retry{dialer: r.dialer, spread: f.Lost.Spread(), stagger: f.Lost.Stagger()}
 	case r.pauses >= longOutage && IsStranger(f.Cause):
 		limit = refusalCap
 	case r.pauses >= longOutage:
 		limit = min(time.Duration(max(r.dialer.tried, 1))*outageCap, refusalCap)
 	}
-	if f.Restarting && !link.IsCrowded(f.Cause) {
+	if f.Restarting {
 		return r.hurry()
 	}
 	return r.next(limit)
@@ -74,7 +75,7 @@ func (r *Retry) pause(f Failure) time.Duration {
 // hurry is next for a broker that is expected back at any moment. A crowd still spreads out first.
 func (r *Retry) hurry() time.Duration {
 	if r.spreadsOut() {
-		return rand.N(r.spread)
+		return r.turn()
 	}
 	return hurriedPause + rand.N(hurriedPause)
 }
@@ -82,9 +83,26 @@ func (r *Retry) hurry() time.Duration {
 func (r *Retry) next(limit time.Duration) time.Duration {
 	r.pauses++
 	if r.spreadsOut() {
-		return time.Second/2 + rand.N(r.spread)
+		return time.Second/2 + r.turn()
 	}
 	return r.backoff.Next(max(limit, r.spread))
+}
+
+// giveWay is next for a broker that has too many handshakes. It skips the pauses that are short beside the spread, since
+// those who were turned away would else come on top of the rest, again and again.
+func (r *Retry) giveWay() time.Duration {
+	pause := r.next(crowdedCap)
+	for pause < r.spread/8 {
+		pause = r.backoff.Next(max(crowdedCap, r.spread))
+	}
+	return pause
+}
+
+// turn draws the pause that places this machine in the spread. Where the links were lost at different times, those times
+// are a part of the spread, and a draw on top of them would leave the broker idle at both ends and crowd it in between.
+// So the draws near the ends are moved onto them.
+func (r *Retry) turn() time.Duration {
+	return max(min(rand.N(r.spread)-r.stagger/2, r.spread-r.stagger), 0)
 }
 
 // spreadsOut reports whether the broker's spread takes the place of this pause, which it does of the first.
