@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// returnCost is the time that a core of the broker's is given for each machine that comes back. It is three times
-	// what a return takes on a slow core, which leaves room for the calls of those that are back.
-	returnCost = 8 * time.Millisecond
+	// returnCost is the time that a core of the broker's is given for each machine that comes back. It is over three
+	// times what a return takes on a slow core, which leaves room for the calls of those that are back.
+	returnCost = 10 * time.Millisecond
 	maxSpread  = 5 * time.Minute
 )
 
