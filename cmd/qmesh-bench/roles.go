@@ -17,6 +17,10 @@ var roles = map[string]func(ctx context.Context, args []string) error{
 	"go-app":      handleFrames,
 	"nats-server": serveNATS,
 	"nats-app":    answerNATS,
+	"bare-hub":    runBareHub,
+	"bare-entry":  runBareEntry,
+	"bare-exit":   runBareExit,
+	"echo-app":    echoBytes,
 	"fleet":       runFleet,
 }
 

@@ -28,23 +28,19 @@ func tuneRuntime(ctx context.Context) {
 	var heap heapTuner
 	ticker := time.NewTicker(tuningPace)
 	defer ticker.Stop()
-	for used, share := processorTime(), 0.0; ; {
+	for used := processorTime(); ; {
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(threads)
 		}
-		heap.set(heapGrowth(liveHeap(), share))
-		for ticked := false; !ticked; {
-			select {
-			case <-ctx.Done():
-				return
-			case <-heap.due():
-				heap.tighten()
-			case <-ticker.C:
-				ticked = true
-			}
+		heap.tune()
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
 		}
 		now := processorTime()
-		used, share = now, float64(now-used)/float64(tuningPace)
+		share := float64(now-used) / float64(tuningPace)
+		used = now
 		if readMetric("/sched/goroutines/runnable:goroutines") > longQueue {
 			share = float64(threads)
 		}
