@@ -124,9 +124,7 @@ func (l *Listener) acceptTCP(ctx context.Context, tasks *sync.WaitGroup, serve f
 			switch {
 			case err != nil:
 			case secured.ConnectionState().NegotiatedProtocol == protocol.ALPNQmesh:
-				if conn, err := startTCP(secured, false, roundTrip); err == nil {
-					l.crowd.serve(conn, serve)
-				}
+				l.crowd.serve(startTCP(secured, false, roundTrip), serve)
 			case l.Web != nil:
 				l.Web(secured)
 			default:

@@ -2,6 +2,8 @@ package link
 
 import (
 	"bytes"
+	"cmp"
+	"crypto/tls"
 	"net"
 	"sync"
 
@@ -9,6 +11,32 @@ import (
 )
 
 var batches = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// tcpWire is the connection as the multiplexer sees it.
+type tcpWire struct {
+	*tls.Conn
+	below *batchingConn
+}
+
+// Send makes one system call, and of a small frame one record.
+func (w *tcpWire) Send(head, data []byte) error {
+	const record = 16 << 10
+	if len(head)+len(data) <= record {
+		var joined rawio.Buffer
+		defer joined.Release()
+		_, err := w.Write(append(append(joined.Room(0), head...), data...))
+		return err
+	}
+	w.below.hold()
+	_, err := w.Write(head)
+	if err == nil {
+		_, err = w.Write(data)
+	}
+	return cmp.Or(err, w.below.flush())
+}
+
+// Close skips TLS's closing alert, which can block for seconds on a dead path.
+func (w *tcpWire) Close() error { return w.below.Close() }
 
 // batchingConn lies below TLS, which reads and writes one record of 16 KiB at a time, and gives each system call
 // several. An idle one holds next to no memory.

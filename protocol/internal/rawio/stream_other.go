@@ -24,3 +24,6 @@ func (s *Stream) Congestion() string { return "" }
 
 // AskForCongestion does nothing.
 func (s *Stream) AskForCongestion(string) {}
+
+// LimitUnsent does nothing.
+func (s *Stream) LimitUnsent(int) {}

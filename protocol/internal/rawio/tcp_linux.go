@@ -33,3 +33,10 @@ func (s *Stream) AskForCongestion(name string) {
 		_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, name)
 	})
 }
+
+// LimitUnsent makes a write wait while the kernel has about this many bytes that it has not sent yet.
+func (s *Stream) LimitUnsent(bytes int) {
+	_ = s.raw.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes)
+	})
+}
