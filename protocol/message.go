@@ -52,6 +52,8 @@ const (
 	SignalEndless
 	// SignalLeft comes from the side that opened a two-way stream: its app has gone. What it sent is still to be delivered.
 	SignalLeft
+	// SignalRead is a receipt for the body whose number is its ID. It concerns one link, and is not passed on.
+	SignalRead
 )
 
 // Message is one frame. Its ID is chosen by the side that made the request, so IDs of the two directions overlap.

@@ -9,7 +9,8 @@ import (
 // acceptor runs acceptBodies while a link has a use for it. Most of a broker's links never carry a body, and QUIC keeps
 // a stream that comes before its frame, within the limits on streams and windows.
 type acceptor struct {
-	needed atomic.Bool // for good
+	needed atomic.Bool
+	inUse  bool // a body has come or been open since the last heartbeat; for the link's reader
 
 	mu    sync.Mutex
 	tasks *sync.WaitGroup    // nil unless the link runs
@@ -32,9 +33,19 @@ func (c *Conn) stopAccepting() {
 }
 
 func (c *Conn) expectBodies() {
+	c.acceptor.inUse = true
 	if !c.acceptor.needed.Swap(true) {
 		c.mindStreams()
 	}
+}
+
+// restAccepting is told of each heartbeat, and stops the goroutine after a whole interval without a body.
+func (c *Conn) restAccepting() {
+	was := c.acceptor.inUse
+	if !was && c.crowd != nil && c.transport == QUIC && c.acceptor.needed.Swap(false) {
+		c.mindStreams()
+	}
+	c.acceptor.inUse = was && c.inbound.anyOpen()
 }
 
 // mindStreams starts or stops the goroutine. Streams that are refused must be taken too, or they would keep their buffers.

@@ -35,6 +35,7 @@ type Conn struct {
 	frameLimit atomic.Int64
 	outbox     outbox
 	inbound    inboundBodies
+	windows    windows
 	acceptor   acceptor
 	pulse      pulse
 	gauge      gauge
@@ -46,6 +47,7 @@ type Conn struct {
 func newConn(carrier carrier, transport Transport) *Conn {
 	c := &Conn{carrier: carrier, transport: transport, alpn: carrier.tlsState().NegotiatedProtocol}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.inbound.conn = c
 	c.Meter(new(Traffic))
 	c.outbox.wake = make(chan struct{}, 1)
 	c.frameLimit.Store(math.MaxInt32)
@@ -172,10 +174,14 @@ func (c *Conn) dispatch(m *protocol.Message, handle Handler) error {
 		return &CloseError{Reason: Reason(m.ID), Text: m.Error, Remote: true}
 	case m.Signal == protocol.SignalPing:
 		c.pong()
+		c.restAccepting()
 	case m.Signal == protocol.SignalPong:
 		c.notePong(m.ID)
 		c.gauge.hear(verdict(m.Type))
+	case m.Signal == protocol.SignalRead:
+		c.windows.hear(m)
 	case m.Body == 0:
+		c.inbound.company.note(m)
 		if c.shortcut == nil || !c.shortcut(m) {
 			handle(m.Clone(), nil)
 		}

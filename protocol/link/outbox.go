@@ -41,17 +41,6 @@ func (c *Conn) Send(m *protocol.Message) error {
 	return err
 }
 
-// SendWithBody is Send for a frame whose payload continues on a stream. The writer must be closed or aborted.
-func (c *Conn) SendWithBody(m *protocol.Message) (*BodyWriter, error) {
-	number, err := c.enqueue(m, true)
-	if err != nil {
-		return nil, err
-	}
-	w := &BodyWriter{conn: c, number: number}
-	w.ctx, w.cancel = context.WithCancel(c.ctx)
-	return w, nil
-}
-
 // Signal sends an ack with a signal, or a plain one for signal 0. On a link that has ended it does nothing.
 func (c *Conn) Signal(id uint64, signal protocol.Signal) {
 	_ = c.Send(&protocol.Message{ID: id, Action: protocol.ActionAck, Signal: signal})

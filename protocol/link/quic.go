@@ -110,6 +110,11 @@ func (q *quicCarrier) close(reason *CloseError) {
 	}
 }
 
+func (q *quicCarrier) window() int64 {
+	stats := q.conn.ConnectionStats()
+	return windowFor(stats.MinRTT, stats.SmoothedRTT)
+}
+
 func (q *quicCarrier) judge(now time.Time) verdict {
 	return q.loss.judge(q.conn.ConnectionStats(), now)
 }

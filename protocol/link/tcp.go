@@ -47,7 +47,7 @@ func tcpWindow(roundTrip time.Duration) uint32 {
 
 func startTCP(conn *tls.Conn, client bool, roundTrip time.Duration) *Conn {
 	wire := &tcpWire{Conn: conn, below: conn.NetConn().(*batchingConn)}
-	t := &tcpCarrier{conn: conn, socket: wire.below.raw}
+	t := &tcpCarrier{conn: conn, socket: wire.below.raw, roundTrip: roundTrip}
 	if t.socket != nil {
 		t.socket.LimitUnsent(tcpUnsent)
 		if t.socket.TCPInfo().RoundTrip >= bbrPath {
@@ -59,10 +59,11 @@ func startTCP(conn *tls.Conn, client bool, roundTrip time.Duration) *Conn {
 }
 
 type tcpCarrier struct {
-	conn    *tls.Conn
-	socket  *rawio.Stream // nil if conn runs on something else
-	loss    tcpLoss
-	session *mux.Session
+	conn      *tls.Conn
+	socket    *rawio.Stream // nil if conn runs on something else
+	loss      tcpLoss
+	session   *mux.Session
+	roundTrip time.Duration // as the handshake found it
 }
 
 func (t *tcpCarrier) control(context.Context) (io.ReadWriter, error) { return t.session.Control() }
@@ -82,6 +83,13 @@ func (t *tcpCarrier) accept(ctx context.Context) (receiveStream, error) {
 
 func (t *tcpCarrier) explain(err error) error { return err }
 func (t *tcpCarrier) close(*CloseError)       { t.session.Close() }
+
+func (t *tcpCarrier) window() int64 {
+	if t.roundTrip < longPath {
+		return 0
+	}
+	return windowFor(t.roundTrip, 0)
+}
 
 func (t *tcpCarrier) judge(time.Time) verdict {
 	if t.socket == nil {

@@ -8,4 +8,4 @@ type Traffic struct {
 }
 
 // Meter makes the link count into traffic. It must be called before Run.
-func (c *Conn) Meter(traffic *Traffic) { c.traffic, c.inbound.traffic = traffic, traffic }
+func (c *Conn) Meter(traffic *Traffic) { c.traffic = traffic }

@@ -21,8 +21,8 @@ const (
 	TCP  Transport = "tcp"
 )
 
-// maxStreams leaves room for a body of every call that a machine may make or handle.
-const maxStreams = protocol.MaxCallsOut + protocol.MaxCallsIn
+// maxStreams leaves room for a body of every call that a machine may make or handle, and for their lanes.
+const maxStreams = protocol.MaxCallsOut + protocol.MaxCallsIn + laneBudget
 
 // carrier is a connection that multiplexes streams.
 type carrier interface {
@@ -35,6 +35,8 @@ type carrier interface {
 	// close ends every stream at once, and tells the peer the reason if the transport has a place for one.
 	close(reason *CloseError)
 
+	// window returns how much of a body should be unread at most, or 0 if the transport's own window fits the path.
+	window() int64
 	// lostPackets counts those of this side's, if the transport tells.
 	lostPackets() uint64
 	// judge says what this side has met with since the last call. One goroutine calls it at a time.

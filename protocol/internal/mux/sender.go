@@ -74,11 +74,10 @@ func (w *Sender) Close() error {
 	s := w.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if w.err != nil {
-		return w.err
+	if w.err == nil { // a reader that has had all it wants may be first
+		s.note(header{kindCredit, flagEnd, w.id, 0})
+		w.stop(errEnded)
 	}
-	s.note(header{kindCredit, flagEnd, w.id, 0})
-	w.stop(errEnded)
 	return s.err
 }
 
