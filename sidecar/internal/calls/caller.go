@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/qmesh/qmesh/localapi/server"
@@ -32,7 +33,8 @@ type Caller struct {
 	// SlowCall is how long an answer may take to begin before the call is logged. 0 is for ever.
 	SlowCall time.Duration
 
-	keys seal.Initiator
+	keys       seal.Initiator
+	headStarts atomic.Int64 // the bytes that they keep
 }
 
 // undelivered wraps an error after which no handler has seen the request.

@@ -23,7 +23,8 @@ type outbound struct {
 	server.Call
 	app   string // as the rules name it
 	place places.Place
-	err   error // which has ended it, before Await
+	early *headStart // nil unless the body has one
+	err   error      // which has ended it, before Await
 
 	launched bool // first is on its way
 	first    flight
@@ -64,6 +65,7 @@ func (o *outbound) Await(ctx context.Context) (*http1.Response, error) {
 
 func (o *outbound) finish(ctx context.Context, resp *http1.Response, err error) {
 	if err != nil || resp.Stream == nil {
+		o.early.end()
 		o.place.Release()
 	}
 	took := o.watch.total
@@ -89,6 +91,7 @@ func (o *outbound) run(ctx context.Context) (*http1.Response, error) {
 }
 
 func (o *outbound) search(ctx context.Context) (resp *http1.Response, err error) {
+	o.giveHeadStart()
 	o.watch.enter(awaitingLink)
 	err = o.Paths.Try(ctx, func(path Path) (err error) {
 		o.watch.enter(findingRoutes)

@@ -26,6 +26,7 @@ type flight struct {
 
 	pumps   sync.WaitGroup
 	sent    chan error // yields when the request's stream has ended
+	early   *headStart
 	allSent atomic.Bool
 	farEnd  time.Duration // as the answer's head gives it
 
@@ -79,7 +80,7 @@ func (o *outbound) takeOff(f *flight, s *session.Session, m *protocol.Message, s
 	head.Expects = o.ContinueWait > 0
 	packed := envelope.Pack(head, feeding(&o.place, o.Content), s.FramePayload(), &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
-	f.request, f.sealed = o.Request, sealed
+	f.request, f.sealed, f.early = o.Request, sealed, o.early
 	f.allSent.Store(!packed.NeedsStream())
 	err := s.Send(&f.out, m, packed.NeedsStream(), watcher)
 	if err == nil && packed.NeedsStream() {
@@ -180,6 +181,7 @@ func (f *flight) Close() {
 	f.out.Close(f.allRead.Load() && f.allSent.Load(), nil)
 	f.pumps.Wait()
 	if f.place != nil {
+		f.early.end()
 		f.place.Release()
 	}
 }

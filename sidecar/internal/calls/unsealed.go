@@ -19,6 +19,7 @@ func (o *outbound) sendBare(ctx context.Context, s *session.Session, m *protocol
 	if !o.AllowUnsealed || o.Tunnels() {
 		return nil, undelivered{protocol.Errorf(protocol.UnsealedPeer, "%s is a qconn client, which can neither seal nor stream", m.Target.Machine)}
 	}
+	o.early.rewind(nil)
 	stop := context.AfterFunc(ctx, o.Close)
 	body, err := o.ReadAll(s.FramePayload())
 	stop()
@@ -28,6 +29,8 @@ func (o *outbound) sendBare(ctx context.Context, s *session.Session, m *protocol
 	if err != nil {
 		return nil, cmp.Or[error](context.Cause(ctx), protocol.Errorf(protocol.InvalidRequest, "the body broke off: %v", err))
 	}
+	o.early.end()
+	o.early = nil
 	o.Content, m.Payload = http1.Content{Data: body}, body // the next route, if it comes to that, needs it again
 	out, err := s.Start(m, false)
 	if err != nil {

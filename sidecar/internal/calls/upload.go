@@ -8,16 +8,24 @@ import (
 	"github.com/qmesh/qmesh/sidecar/internal/envelope"
 )
 
-// pump sends the request's stream. It waits until a handler asks for it, so that until then the call can move on.
+// pump sends the request's stream. Beyond its head start it waits until a handler asks, so that until then the call can move on.
 func (f *flight) pump(packed envelope.Packed) {
 	f.sent = make(chan error, 1)
+	proceed := f.out.AwaitAccepted
+	if f.early != nil {
+		f.early.rewind(&f.out)
+		proceed = nil
+	}
 	f.pumps.Go(func() {
-		err := packed.Send(f.out.Body, f.out.AwaitAccepted)
+		err := packed.Send(f.out.Body, proceed)
 		f.allSent.Store(err == nil)
 		if errors.Is(err, http1.ErrSource) {
 			f.out.Close(false, protocol.Errorf(protocol.InvalidRequest, "%v", err))
 		}
 		f.sent <- err
+		if f.early != nil && err == nil && f.out.AwaitAccepted() {
+			f.early.forget()
+		}
 	})
 	f.pumps.Go(func() {
 		<-f.out.Ended()
