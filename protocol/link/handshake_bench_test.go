@@ -28,7 +28,7 @@ func BenchmarkBareHandshake(b *testing.B) {
 			client.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 			listener, err := quic.ListenAddr("127.0.0.1:0", server, &quic.Config{InitialPacketSize: packetSize, DisablePathMTUDiscovery: true})
 			succeed(b, err)
-			defer listener.Close()
+			defer func() { succeed(b, listener.Close()) }()
 			greetBare(b, listener, client)
 			for b.Loop() {
 				if state := greetBare(b, listener, client); state.DidResume != c.resumes {
