@@ -39,7 +39,7 @@ const (
 	// busyFrameBuffer is what a reader grows to while its reads come back full.
 	busyFrameBuffer = 64 << 10
 	// firstPart is how many frames are worth a write of their own.
-	firstPart = 24
+	firstPart = 32
 )
 
 // FrameReader cuts a sequence of CBOR items into frames. Frames have no length prefix, so it walks their heads, and
