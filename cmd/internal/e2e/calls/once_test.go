@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -109,10 +108,10 @@ func TestOneOfThreeHandlersDiesAndReturns(t *testing.T) {
 		}
 		answering := func() map[string]bool {
 			seen := make(map[string]bool)
-			for _, size := range []int{1, 1, 1, 100 << 10, 100 << 10, 100 << 10} {
-				body := strings.Repeat("x", size)
+			for _, size := range []int{1, 1, 1, 100 << 10, 100 << 10, 100 << 10, 3 << 20, 3 << 20, 3 << 20} {
+				body := noise(size)
 				reply := office.Call("@printer/print", body).OK()
-				meshtest.Equal(t, "the answer", reply.Body, body)
+				meshtest.Equal(t, "the answer is intact", reply.Body == body, true)
 				seen[reply.Header.Get(localapi.HeaderFrom)] = true
 			}
 			return seen
