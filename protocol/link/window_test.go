@@ -169,3 +169,24 @@ func TestOnAShortPathABodyMakesWayOnlyForSmallCalls(t *testing.T) {
 		t.Error("a call does not count for its time")
 	}
 }
+
+func TestAListenerStopsWaitingForStreamsOnlyWhileNoBodyIsAbout(t *testing.T) {
+	t.Parallel()
+	client, server := newHub(t).connect(QUIC)
+	waitsAfterHeartbeats := func() bool {
+		client.ping()
+		client.ping()
+		must(t, client.Send(request(2, 0)))
+		server.next()
+		return server.acceptor.needed.Load()
+	}
+	for range 2 {
+		b := startBody(client, server, 1<<20)
+		if !waitsAfterHeartbeats() {
+			t.Fatal("it stopped with a body open")
+		}
+		if b.expectWhole(); waitsAfterHeartbeats() {
+			t.Fatal("an idle link keeps the goroutine")
+		}
+	}
+}

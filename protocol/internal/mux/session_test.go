@@ -73,7 +73,8 @@ func echo(t *testing.T, conn net.Conn, client bool) (*Session, <-chan error) {
 				_, _ = control.Write(piece) // the peer checks what it gets
 			}
 		})
-		for n := 0; err == nil; {
+		for err == nil {
+			var n int
 			piece := make([]byte, maxData)
 			if n, err = control.Read(piece); n > 0 {
 				pieces <- piece[:n]
@@ -104,7 +105,7 @@ func besideYamux(t *testing.T, test func(t *testing.T, ours *Session, theirs *ya
 			}
 			theirs, err := start(far, config)
 			must(t, err)
-			defer theirs.Close()
+			defer func() { _ = theirs.Close() }()
 			control, err := first(theirs)
 			must(t, err)
 			test(t, ours, theirs, control)
@@ -238,7 +239,9 @@ func TestSmallFramesShareMemoryAndACutStreamIsNoWholeOne(t *testing.T) {
 	}
 	_, err := far.Write(header{kind: kindGoAway}.appendTo(frames))
 	must(t, err)
-	<-ended
+	if err := <-ended; !errors.Is(err, io.EOF) {
+		t.Fatal(err)
+	}
 	r := s.takeWaiting()
 	if r.first.next != r.last {
 		t.Error("the bytes take more than two chunks")

@@ -22,14 +22,14 @@ const day = 24 * time.Hour
 
 func TestMain(m *testing.M) { meshtest.Main(m) }
 
-// TestInVirtualTime has the package's one bubble, since yamux pools timers and a timer cannot move to another.
+// TestInVirtualTime has the package's one bubble, since a timer or a channel that a pool keeps cannot move to another.
 func TestInVirtualTime(t *testing.T) {
 	a := new(app)
 	a.url = meshtest.App(t, func(w http.ResponseWriter, _ *http.Request) {
 		a.calls.Add(1)
 		w.Header().Set("Connection", "close")
 	})
-	runtime.GC() // two collections empty that pool of what an earlier run of -count has left
+	runtime.GC() // two collections empty the pools of what an earlier run of -count has left
 	runtime.GC()
 	synctest.Test(t, func(t *testing.T) {
 		releasedStores(t, a)
