@@ -140,8 +140,10 @@ func (o *Outgoing) Err() error {
 	return o.err
 }
 
+// accept is too late after a refusal, since the next attempt may count on having all of the body.
 func (o *Outgoing) accept() {
-	if o.accepted != nil && !isClosed(o.accepted) && o.err == nil {
+	refused := o.response != nil && o.response.Undelivered
+	if o.accepted != nil && !isClosed(o.accepted) && o.err == nil && !refused {
 		close(o.accepted)
 	}
 }

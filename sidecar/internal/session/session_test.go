@@ -164,3 +164,19 @@ func TestADrainKeepsOpenCallsAndTakesNoNewOne(t *testing.T) {
 		t.Errorf("the open call got %v", out.Err())
 	}
 }
+
+func TestARefusalStandsAlthoughTheBodyIsAskedForAfterIt(t *testing.T) {
+	near, far := newPair(t)
+	out, err := near.Start(new(protocol.Message), true)
+	must(t, err)
+	defer out.Close(false, nil)
+	in := receive(t, "the request", far.requests)
+	in.Refuse(protocol.Errorf(protocol.Busy, "try another"))
+	in.Accept()
+	in.End()
+	far.call(t, "what follows both")
+	receive(t, "the later request", near.requests).End()
+	if out.Accepted() {
+		t.Error("a call that may be on its way to another device gives its body up")
+	}
+}
