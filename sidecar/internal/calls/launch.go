@@ -23,6 +23,7 @@ func (o *outbound) launch(watcher session.Watcher) bool {
 	if !envelope.Fits(len(o.Method)+len(o.Target)+len(o.Header)+len(o.Upgrade)+len(o.app), o.Content, s.FramePayload()) {
 		return false
 	}
+	o.known.cachedBy = s
 	if o.known.routes, o.known.first = path.Known(o.query()); o.known.routes == nil {
 		return false
 	}

@@ -43,6 +43,7 @@ type outbound struct {
 type turn struct {
 	routes        *protocol.Routes
 	first, passed int
+	cachedBy      *session.Session // if set, they hold only there, since no other link is told when they are withdrawn
 }
 
 func (c *Caller) newOutbound(call server.Call) *outbound {
@@ -106,7 +107,8 @@ func (o *outbound) search(ctx context.Context) (resp *http1.Response, err error)
 // through tries the cached routes, and then fresh ones, so that no error rests on old news.
 func (o *outbound) through(ctx context.Context, path Path) (*http1.Response, error) {
 	s, known := path.Calls(), o.known
-	if known.routes == nil {
+	if known.routes == nil || known.cachedBy != nil && known.cachedBy != s {
+		known.passed = 0
 		known.routes, known.first = path.Known(o.query())
 	}
 	if known.routes != nil {
