@@ -64,6 +64,7 @@ func (all *windows) hear(m *protocol.Message) {
 	}
 	if count, n := binary.Uvarint(m.Payload); n > 0 {
 		w.read, w.alone = max(w.read, int64(min(count, uint64(w.sent)))), n < len(m.Payload)
+		all.alone = w.alone
 	} else {
 		w.dropped = true
 	}

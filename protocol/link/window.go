@@ -31,6 +31,7 @@ func windowFor(least, present time.Duration) int64 {
 type windows struct {
 	mu      sync.Mutex
 	offered bool // the peer sends receipts
+	alone   bool // as its last one said, which a new body goes by until it has its own
 	lent    int64
 	open    map[uint64]*window
 }
@@ -54,7 +55,7 @@ func (all *windows) add(number uint64) *window {
 	if all.open == nil {
 		all.open = make(map[uint64]*window)
 	}
-	w := &window{all: all, number: number, changed: make(chan struct{}, 1)}
+	w := &window{all: all, number: number, alone: all.alone, changed: make(chan struct{}, 1)}
 	all.open[number] = w
 	return w
 }

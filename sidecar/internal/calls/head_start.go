@@ -3,6 +3,7 @@ package calls
 import (
 	"bytes"
 	"io"
+	"sync"
 	"sync/atomic"
 
 	"github.com/qmesh/qmesh/protocol/http1"
@@ -13,7 +14,11 @@ const (
 	maxHeadStart = 2 << 20
 	// headStartBudget bounds those of all calls. One gets more only while it has less than is free.
 	headStartBudget = 16 << 20
+	// fullPiece is what an app that writes quickly yields at a time.
+	fullPiece = 64 << 10
 )
+
+var fullPieces = sync.Pool{New: func() any { return new([fullPiece]byte) }}
 
 // attempt is what a head start needs of a session.Outgoing.
 type attempt interface {
@@ -99,15 +104,27 @@ func (h *headStart) readAhead() bool {
 	h.pending = pending
 	go func() {
 		data, err := h.Stream.Next()
-		pending <- piece{bytes.Clone(data), err}
+		pending <- piece{copyOf(data), err}
 	}()
 	return true
+}
+
+func copyOf(data []byte) []byte {
+	if len(data) == fullPiece {
+		return append(fullPieces.Get().(*[fullPiece]byte)[:0], data...)
+	}
+	return bytes.Clone(data)
 }
 
 // forget is for a body that can go nowhere else any more.
 func (h *headStart) forget() {
 	if h.size > 0 {
 		h.used.Add(-h.size)
+		for _, data := range h.kept {
+			if len(data) == fullPiece {
+				fullPieces.Put((*[fullPiece]byte)(data))
+			}
+		}
 		h.kept, h.size, h.next = nil, 0, 0
 	}
 }
