@@ -29,7 +29,7 @@ func checkLoss(view uplink.View, allowed link.Transport, hasBBR bool) localapi.C
 	case view.Status.Transport == "":
 		return skip(name, "there is no link")
 	case !lossy && r.Judged.IsZero():
-		return skip(name, "the link has carried no large body yet")
+		return skip(name, "the link has carried no large body yet, or too little to judge by")
 	case !lossy:
 		return pass(name, "no packet loss holds large bodies back")
 	case allowed == link.QUIC:
