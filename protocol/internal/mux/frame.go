@@ -26,6 +26,8 @@ const (
 const (
 	// FirstWindow is what a stream may carry before its receiver has said anything.
 	FirstWindow = 256 << 10
+	// busyWindow is the least for a stream whose reader has kept up, since each credit costs both ends a system call.
+	busyWindow = 2 * FirstWindow
 	// backlog is how many streams may wait to be accepted. A released peer resets any more.
 	backlog = 256
 	// controlID is the client's first stream. A client's IDs are odd, and a server's even.

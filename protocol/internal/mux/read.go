@@ -6,7 +6,7 @@ import (
 )
 
 // yieldAfter lets those who wait for what was read have the only thread, while the bytes are still in the cache.
-const yieldAfter = 32 << 10
+const yieldAfter = 128 << 10
 
 // reader belongs to the goroutine that reads the first stream.
 type reader struct {

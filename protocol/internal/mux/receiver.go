@@ -29,7 +29,8 @@ type Receiver struct {
 	mu          sync.Mutex
 	first, last *chunk
 	owed        uint32 // read, and not yet credited
-	err         error  // what follows the chunks
+	busy        bool
+	err         error // what follows the chunks
 }
 
 // Read blocks until there is data. It gives io.EOF only if the peer has ended the stream.
@@ -69,8 +70,12 @@ func (r *Receiver) take(p []byte) (n int, credit uint32, err error) {
 			r.dropFirst()
 		}
 	}
-	if r.owed += uint32(n); r.owed >= FirstWindow/2 && r.err == nil {
+	switch r.owed += uint32(n); {
+	case r.err != nil:
+	case r.busy && r.owed >= busyWindow/2:
 		credit, r.owed = r.owed, 0
+	case !r.busy && r.owed >= FirstWindow/2:
+		credit, r.owed, r.busy = r.owed+busyWindow-min(r.session.config.Window, busyWindow), 0, true
 	}
 	return n, credit, r.err
 }

@@ -32,7 +32,7 @@ type Wire interface {
 // Config describes one end.
 type Config struct {
 	Client bool
-	// Window bounds the unread bytes of a stream. It is at least FirstWindow.
+	// Window bounds the unread bytes of a stream. It is at least FirstWindow, and twice that once 128 KiB have been read.
 	Window uint32
 }
 
