@@ -133,9 +133,7 @@ func (svc *service) attach(serve frames.Frame) (registered bool, err error) {
 func (svc *service) start(s *session, frame *frames.Frame) {
 	in := &incoming{service: svc, session: s, frame: *frame}
 	s.handling[frame.ID] = in
-	s.busy.Add(1)
 	svc.handlers.Go(func() {
-		defer s.busy.Add(-1)
 		ctx := (*handlerContext)(in)
 		if err := svc.run(ctx, in); err != nil {
 			failure := protocol.Errorf(protocol.HandlerFailed, "%s", strings.ToValidUTF8(protocol.Clip(err.Error(), 512), "?"))

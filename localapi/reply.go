@@ -25,7 +25,7 @@ func (in *incoming) answer(ctx context.Context, resp *Response) error {
 	if err != nil {
 		return err
 	}
-	return in.session.send(ctx, &frames.Frame{ID: in.frame.ID, Kind: frames.Answer, Status: resp.Status, Header: header, Body: resp.Body})
+	return in.session.frames.Post(ctx, &frames.Frame{ID: in.frame.ID, Kind: frames.Answer, Status: resp.Status, Header: header, Body: resp.Body})
 }
 
 // reply streams an answer over HTTP.

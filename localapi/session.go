@@ -9,8 +9,6 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"sync"
-	"sync/atomic"
-	"syscall"
 
 	"github.com/qmesh/qmesh/localapi/internal/frames"
 	"github.com/qmesh/qmesh/protocol"
@@ -21,8 +19,6 @@ import (
 type session struct {
 	frames    *frames.Conn
 	socket    io.Closer
-	raw       syscall.RawConn
-	busy      atomic.Int32  // calls that it makes or handles
 	ended     chan struct{} // closed when its reader has
 	selectors bool          // the sidecar knows them
 
@@ -91,14 +87,10 @@ func (c *Client) upgrade(ctx context.Context) (*session, error) {
 	if _, upgraded := resp.Body.(io.Writer); !upgraded {
 		return nil, errors.Join(errors.New("the socket is not a sidecar's"), resp.Body.Close())
 	}
-	raw, err := socket.(*net.UnixConn).SyscallConn()
-	if err != nil {
-		return nil, errors.Join(err, resp.Body.Close())
-	}
 	conn := http1.NewConn(socket) // a sidecar says nothing more until it is asked, so net/http has buffered nothing
 	conn.Raw()
 	return &session{
-		frames: frames.NewConn(conn.Upgraded()), socket: resp.Body, raw: raw, ended: make(chan struct{}),
+		frames: frames.NewConn(conn.Upgraded()), socket: resp.Body, ended: make(chan struct{}),
 		selectors: resp.Header.Get(frames.SelectorsHeader) != "",
 		waiting:   make(map[uint64]answers), serving: make(map[uint64]*service), handling: make(map[uint64]*incoming),
 	}, nil
@@ -181,17 +173,9 @@ func (s *session) open(frame *frames.Frame, serving *service) answers {
 	return waiting
 }
 
-// send gathers the frames of calls that are in flight together, and writes that of a lone call at once.
-func (s *session) send(ctx context.Context, frame *frames.Frame) error {
-	if s.busy.Load() == 1 {
-		return s.frames.PostAlone(ctx, frame, s.raw)
-	}
-	return s.frames.Post(ctx, frame)
-}
-
 // post sends a frame. If that fails, await says why.
 func (s *session) post(ctx context.Context, frame *frames.Frame) {
-	if s.send(ctx, frame) != nil && ctx.Err() == nil {
+	if s.frames.Post(ctx, frame) != nil && ctx.Err() == nil {
 		s.close()
 	}
 }
@@ -234,8 +218,6 @@ func (c *Client) exchange(ctx context.Context, call *frames.Frame) (*Response, e
 	if err != nil {
 		return nil, err
 	}
-	s.busy.Add(1)
-	defer s.busy.Add(-1)
 	waiting := s.open(call, nil)
 	s.post(ctx, call)
 	got, err := waiting.await(ctx)

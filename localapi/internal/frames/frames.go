@@ -7,7 +7,6 @@ import (
 	"context"
 	"io"
 	"sync"
-	"syscall"
 
 	"github.com/qmesh/qmesh/protocol"
 	"github.com/qmesh/qmesh/protocol/crew"
@@ -150,22 +149,6 @@ func (c *Conn) Post(ctx context.Context, frame *Frame) error {
 	return c.err
 }
 
-// PostAlone is Post for one who knows of no other sender. It writes to the socket itself if that takes the frame without
-// waiting, since handing the frame to the writer would wake a thread.
-func (c *Conn) PostAlone(ctx context.Context, frame *Frame, socket syscall.RawConn) error {
-	c.mu.Lock()
-	if c.flushing || c.err != nil {
-		c.mu.Unlock()
-		return c.Post(ctx, frame)
-	}
-	defer c.mu.Unlock()
-	encode(&c.gathered, frame)
-	if c.gathered.Next(writeAtOnce(socket, c.gathered.Bytes())); c.gathered.Len() > 0 {
-		c.startWriter() // which also meets a fault of the socket
-	}
-	return nil
-}
-
 // HasRoom reports whether Send would not block.
 func (c *Conn) HasRoom() bool { return c.backlog() <= maxBacklog }
 
@@ -190,12 +173,9 @@ func (c *Conn) enqueue(frame *Frame) {
 		return
 	}
 	encode(&c.gathered, frame)
-	if !c.flushing {
-		c.startWriter()
+	if c.flushing {
+		return
 	}
-}
-
-func (c *Conn) startWriter() {
 	c.flushing = true
 	c.writer.Go(func() {
 		crew.Gather(c.backlog)

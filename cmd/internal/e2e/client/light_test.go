@@ -5,13 +5,10 @@ import (
 	"fmt"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
-	"time"
 
 	"github.com/qmesh/qmesh/cmd/internal/meshtest"
 	"github.com/qmesh/qmesh/localapi"
-	"github.com/qmesh/qmesh/protocol"
 )
 
 func metric(t *testing.T, daemon *meshtest.Process, name string) (value int) {
@@ -78,29 +75,4 @@ func TestSmallCallsWaitWithNoGoroutineAndLeaveNothing(t *testing.T) {
 	close(release)
 	callers.Wait()
 	meshtest.Until(t, "all calls end", inFlight(0))
-}
-
-// A lone call is written by its own goroutine, which a full socket must not hold.
-func TestLoneCallsToAFrozenSidecarEndAndStayWhole(t *testing.T) {
-	t.Parallel()
-	sidecar := meshtest.NewSidecar(t, "office", meshtest.FreeAddress(t), "").Start()
-	client := clientOf(t, sidecar.Path)
-	understood := func() {
-		_, err := client.Call(t.Context(), localapi.Request{Target: "a b"})
-		wantError(t, err, protocol.InvalidTarget)
-	}
-	understood()
-	sidecar.Signal(syscall.SIGSTOP)
-	ended := make(chan bool)
-	go func() {
-		defer close(ended)
-		for range 30 { // more than the socket holds
-			ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
-			_, _ = client.Call(ctx, job("front", string(noise(protocol.MaxInline))))
-			cancel()
-		}
-	}()
-	meshtest.Receive(t, "the calls' end", ended)
-	sidecar.Signal(syscall.SIGCONT)
-	understood()
 }
