@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -142,10 +143,21 @@ func (p *Process) Start() *Process {
 // PID returns the ID of the process that was last started.
 func (p *Process) PID() int { return p.command.Process.Pid }
 
-// Signal sends a signal.
+// Signal sends a signal. After SIGSTOP it waits until every thread has stopped, since each does so in its own time.
 func (p *Process) Signal(signal syscall.Signal) {
 	p.T.Helper()
 	Must(p.T, p.command.Process.Signal(signal))
+	if signal == syscall.SIGSTOP {
+		Until(p.T, "the process stops", p.stopped)
+	}
+}
+
+func (p *Process) stopped() bool {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", p.PID())) // the pattern is sound
+	return !slices.ContainsFunc(threads, func(path string) bool {
+		status, err := os.ReadFile(path)
+		return err == nil && !strings.Contains(string(status), "\nState:\tT")
+	})
 }
 
 // Wait returns the exit status.

@@ -15,7 +15,7 @@ const maxErrorText = 512
 var errInterrupted = protocol.Errorf(protocol.OutcomeUnknown, "the other machine was suspended during the call, or its clock jumped").
 	WithHint("the call may have run; check before you send it again")
 
-func (in *inbound) answerSealed(resp *http1.Response) error {
+func (in *inbound) answerSealed(resp *http1.Response, limit int) error {
 	if in.sealed.Interrupted() {
 		return errInterrupted
 	}
@@ -30,7 +30,7 @@ func (in *inbound) answerSealed(resp *http1.Response) error {
 	if endless {
 		m.Signal = protocol.SignalEndless
 	}
-	packed := envelope.Pack(head, content, in.Session.FramePayload(), &in.sealed.Answer)
+	packed := envelope.Pack(head, content, limit, &in.sealed.Answer)
 	if m.Payload = packed.Payload; !packed.NeedsStream() {
 		in.Respond(m)
 		return nil

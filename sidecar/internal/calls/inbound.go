@@ -44,7 +44,7 @@ func (in *inbound) start() {
 		in.Go(func() {
 			resp, err := endpoint.Deliver(in.Context(), &in.request, in)
 			in.watch.stop()
-			in.finish(resp, err)
+			in.finish(resp, err, in.Session.FramePayload())
 		})
 		return
 	}
@@ -76,19 +76,19 @@ func (in *inbound) Wake() { in.pull.Close() }
 
 // Settle implements devices.Waiter.
 func (in *inbound) Settle(resp *http1.Response, err error) {
-	quiet := !in.callee.logs(in.watch.stop())
-	if err == nil && quiet && envelope.Fits(len(resp.Reason)+len(resp.Header)+len(resp.Upgrade), resp.Content, in.Session.FramePayload()) {
-		in.finish(resp, nil)
+	quiet, limit := !in.callee.logs(in.watch.stop()), in.Session.FramePayload()
+	if err == nil && quiet && envelope.Fits(len(resp.Reason)+len(resp.Header)+len(resp.Upgrade), resp.Content, limit) {
+		in.finish(resp, nil, limit)
 	} else {
-		in.Go(func() { in.finish(resp, err) })
+		in.Go(func() { in.finish(resp, err, limit) })
 	}
 }
 
-// finish sends what the delivery has come to.
-func (in *inbound) finish(resp *http1.Response, err error) {
+// finish sends what the delivery has come to. It blocks for an answer that does not fit a payload of limit bytes.
+func (in *inbound) finish(resp *http1.Response, err error, limit int) {
 	switch {
 	case err == nil:
-		err = in.answer(resp)
+		err = in.answer(resp, limit)
 	case errors.Is(err, protocol.HandlerUnreachable):
 		e := protocol.AsError(err)
 		err = undelivered{protocol.Errorf(e.Code, "%v: %s", in.Target, e.Message).WithHint("%s", e.Hint)}
@@ -96,12 +96,12 @@ func (in *inbound) finish(resp *http1.Response, err error) {
 	in.end(err)
 }
 
-func (in *inbound) answer(resp *http1.Response) (err error) {
+func (in *inbound) answer(resp *http1.Response, limit int) (err error) {
 	defer resp.Close()
 	in.answered = true
 	in.callee.count(in, nil)
 	if in.sealed != nil {
-		err = in.answerSealed(resp)
+		err = in.answerSealed(resp, limit)
 	} else {
 		err = in.answerBare(resp)
 	}

@@ -20,7 +20,8 @@ func (o *outbound) launch(watcher session.Watcher) bool {
 		return false
 	}
 	s := path.Calls()
-	if !envelope.Fits(len(o.Method)+len(o.Target)+len(o.Header)+len(o.Upgrade)+len(o.app), o.Content, s.FramePayload()) {
+	o.first.frameLimit = s.FramePayload()
+	if !envelope.Fits(len(o.Method)+len(o.Target)+len(o.Header)+len(o.Upgrade)+len(o.app), o.Content, o.first.frameLimit) {
 		return false
 	}
 	o.known.cachedBy = s

@@ -23,6 +23,8 @@ type flight struct {
 	out     session.Outgoing
 	request *http1.Request
 	sealed  *seal.Call
+	// frameLimit is asked for once, since it falls when the machine loses its approval.
+	frameLimit int
 
 	pumps   sync.WaitGroup
 	sent    chan error // yields when the request's stream has ended
@@ -33,6 +35,7 @@ type flight struct {
 	http1.Stream
 	allRead atomic.Bool
 	unwatch func() bool
+	ending  sync.Once
 	place   *places.Place
 }
 
@@ -62,7 +65,7 @@ func (o *outbound) sealAndFly(ctx context.Context, s *session.Session, m *protoc
 			return nil, err
 		}
 		o.watch.enter(awaitingAnswer)
-		f := new(flight)
+		f := &flight{frameLimit: s.FramePayload()}
 		if err = o.takeOff(f, s, m, sealed, nil); err != nil {
 			return nil, err
 		}
@@ -78,7 +81,7 @@ func (o *outbound) sealAndFly(ctx context.Context, s *session.Session, m *protoc
 func (o *outbound) takeOff(f *flight, s *session.Session, m *protocol.Message, sealed *seal.Call, watcher session.Watcher) error {
 	head := &envelope.Head{Method: o.Method, Path: []byte(o.Target), Header: o.Header, Upgrade: []byte(o.Upgrade), App: o.app}
 	head.Expects = o.ContinueWait > 0
-	packed := envelope.Pack(head, feeding(&o.place, o.Content), s.FramePayload(), &sealed.Request)
+	packed := envelope.Pack(head, feeding(&o.place, o.Content), f.frameLimit, &sealed.Request)
 	m.Payload, m.Enveloped = packed.Payload, true
 	f.request, f.sealed, f.early = o.Request, sealed, o.early
 	f.allSent.Store(!packed.NeedsStream())
@@ -181,7 +184,7 @@ func (f *flight) Close() {
 	f.out.Close(f.allRead.Load() && f.allSent.Load(), nil)
 	f.pumps.Wait()
 	if f.place != nil {
-		f.early.end()
+		f.ending.Do(f.early.end)
 		f.place.Release()
 	}
 }
