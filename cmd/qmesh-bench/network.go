@@ -66,8 +66,8 @@ func (l *lab) machine() (where *namespace, host string, err error) {
 	if err != nil {
 		return nil, "", err
 	}
-	l.line.relay(near, far, &n.relays)
-	l.line.relay(far, near, &n.relays)
+	l.relay(near, far, &n.relays)
+	l.relay(far, near, &n.relays)
 	return where, hubAddress.String(), nil
 }
 
