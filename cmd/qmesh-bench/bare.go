@@ -22,11 +22,19 @@ import (
 
 const bareKeepalive = 10 * time.Second
 
+// The kinds of relays.
+const (
+	bareHTTP     = "bare relays, HTTP"
+	bareShared   = "bare relays, shared"
+	sealedHTTP   = "sealed relays, HTTP"
+	sealedShared = "sealed relays, shared"
+)
+
 // startBare returns the relays, which lead from a socket of their own to the app's.
-func startBare(l *lab, name, app string) (socket string, relays []*process, err error) {
-	hub, socket := loopback(freePort()), l.path(name+".sock")
-	for _, role := range [][]string{{"bare-hub", hub}, {"bare-entry", hub, socket}, {"bare-exit", hub, app}} {
-		p, err := l.startRole(name+"-"+role[0], role[0], role[1:]...)
+func startBare(l *lab, kind, app string) (socket string, relays []*process, err error) {
+	hub, socket := loopback(freePort()), l.path(kind+".sock")
+	for _, role := range [][]string{{"bare-hub", hub}, {"bare-entry", hub, socket, kind}, {"bare-exit", hub, app, kind}} {
+		p, err := l.startRole(kind+" "+role[0], role[0], role[1:]...)
 		if err != nil {
 			return "", nil, err
 		}
@@ -68,6 +76,7 @@ func runBareHub(ctx context.Context, args []string) error {
 type bareEdge struct {
 	link  *link.Conn
 	app   string // where the exit connects to
+	wire  *wire  // nil unless the relays seal
 	mu    sync.Mutex
 	conns map[uint64]bareConn
 }
@@ -77,7 +86,7 @@ type bareConn struct {
 	io.Closer
 }
 
-func dialBareHub(ctx context.Context, hub string) (*bareEdge, error) {
+func dialBareHub(ctx context.Context, hub, kind string) (*bareEdge, error) {
 	runtime.GOMAXPROCS(1)
 	address, err := net.ResolveUDPAddr("udp", hub)
 	if err != nil {
@@ -89,11 +98,15 @@ func dialBareHub(ctx context.Context, hub string) (*bareEdge, error) {
 		return nil, err
 	}
 	conn.SendHeartbeats(bareKeepalive)
-	return &bareEdge{link: conn, conns: make(map[uint64]bareConn)}, nil
+	edge := &bareEdge{link: conn, conns: make(map[uint64]bareConn)}
+	if kind == sealedHTTP || kind == sealedShared {
+		edge.wire, err = newWire(kind == sealedShared)
+	}
+	return edge, err
 }
 
 func runBareEntry(ctx context.Context, args []string) error {
-	edge, err := dialBareHub(ctx, args[0])
+	edge, err := dialBareHub(ctx, args[0], args[2])
 	if err != nil {
 		return err
 	}
@@ -114,7 +127,7 @@ func runBareEntry(ctx context.Context, args []string) error {
 }
 
 func runBareExit(ctx context.Context, args []string) error {
-	edge, err := dialBareHub(ctx, args[0])
+	edge, err := dialBareHub(ctx, args[0], args[2])
 	if err != nil {
 		return err
 	}
@@ -136,8 +149,10 @@ func (e *bareEdge) run() error {
 		case !open:
 		case len(m.Payload) == 0:
 			_ = conn.Close()
+		case e.wire != nil:
+			_, _ = conn.Write(e.wire.open(m)) // small, so it does not block; a fault shows in the reading
 		default:
-			_, _ = conn.Write(m.Payload) // small, so it does not block; a fault shows in the reading
+			_, _ = conn.Write(m.Payload)
 		}
 		return true
 	})
@@ -146,6 +161,9 @@ func (e *bareEdge) run() error {
 
 func (e *bareEdge) carry(id uint64, socket net.Conn) bareConn {
 	in, out := cheaply(socket)
+	if e.wire != nil && e.wire.shared {
+		out = gather(out)
+	}
 	conn := bareConn{out, socket}
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -153,8 +171,11 @@ func (e *bareEdge) carry(id uint64, socket net.Conn) bareConn {
 	go func() {
 		for buf, err := make([]byte, 8<<10), error(nil); err == nil; runtime.Gosched() {
 			var n int
-			n, err = in.Read(buf)
-			err = errors.Join(err, e.link.Send(&protocol.Message{ID: id, Action: protocol.ActionRequest, Payload: buf[:n]}))
+			if n, err = in.Read(buf); n > 0 && e.wire != nil {
+				err = errors.Join(err, e.wire.send(e, id, buf[:n]))
+			} else {
+				err = errors.Join(err, e.link.Send(&protocol.Message{ID: id, Action: protocol.ActionRequest, Payload: buf[:n]}))
+			}
 		}
 		_ = socket.Close()
 		e.mu.Lock()

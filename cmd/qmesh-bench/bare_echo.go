@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"runtime"
 	"sync"
 )
 
@@ -29,53 +28,37 @@ func echoBytes(_ context.Context, args []string) error {
 // pipeline is the least that a shared client can be: small bodies go out in batches, and come back in their order.
 type pipeline struct {
 	address string
-	connect sync.Mutex
-	wake    chan struct{} // nil until it has connected
 	waiting chan chan []byte
 
-	mu       sync.Mutex
-	gathered []byte
+	mu  sync.Mutex
+	out *gatherer // nil until it has connected
 }
 
 func (p *pipeline) dial() (caller, error) {
-	p.connect.Lock()
-	defer p.connect.Unlock()
-	if p.wake == nil {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.out == nil {
 		socket, err := net.Dial("unix", p.address)
 		if err != nil {
 			return nil, err
 		}
 		in, out := cheaply(socket)
-		p.wake, p.waiting = make(chan struct{}, 1), make(chan chan []byte, 1024)
-		go p.write(out)
+		p.out, p.waiting = gather(out), make(chan chan []byte, 1024)
 		go p.read(in)
 	}
 	answers := make(chan []byte, 1)
 	return sharedCaller(func(body []byte) ([]byte, error) {
+		var whole [small]byte
+		copy(whole[:], body)
 		p.mu.Lock()
-		p.gathered = append(append(p.gathered, body...), make([]byte, small-len(body))...)
 		p.waiting <- answers
+		_, _ = p.out.Write(whole[:]) // it cannot fail
 		p.mu.Unlock()
-		select {
-		case p.wake <- struct{}{}:
-		default:
-		}
 		if answer := <-answers; answer != nil {
 			return answer[:len(body)], nil
 		}
 		return nil, errors.New("the bare relays hung up")
 	}), nil
-}
-
-func (p *pipeline) write(out io.Writer) {
-	var batch []byte
-	for range p.wake {
-		runtime.Gosched()
-		p.mu.Lock()
-		batch, p.gathered = p.gathered, batch[:0]
-		p.mu.Unlock()
-		_, _ = out.Write(batch) // a fault shows in the reading
-	}
 }
 
 func (p *pipeline) read(in io.Reader) {
@@ -89,18 +72,21 @@ func (p *pipeline) read(in io.Reader) {
 	}
 }
 
-// startFloor returns the bare relays' counterparts of HTTP and of the Go client.
-func startFloor(l *lab) (overHTTP, shared *path, err error) {
+// startFloor returns the counterparts of HTTP and of the Go client, by their kind.
+func startFloor(l *lab) (map[string]*path, error) {
 	if _, err := l.startRole("echo-app", "echo-app", l.path("echo.sock")); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	overHTTP, shared = &path{name: "bare relays, HTTP"}, &path{name: "bare relays, shared"}
-	var socket string
-	if socket, overHTTP.relays, err = startBare(l, "bare-http", l.path("app.sock")); err != nil {
-		return nil, nil, err
+	floor := make(map[string]*path)
+	for kind, app := range map[string]string{bareHTTP: "app.sock", sealedHTTP: "app.sock", bareShared: "echo.sock", sealedShared: "echo.sock"} {
+		socket, relays, err := startBare(l, kind, l.path(app))
+		if err != nil {
+			return nil, err
+		}
+		floor[kind] = &path{name: kind, relays: relays, dial: dialHTTP("unix", socket, "/")}
+		if app == "echo.sock" {
+			floor[kind].dial = (&pipeline{address: socket}).dial
+		}
 	}
-	overHTTP.dial = dialHTTP("unix", socket, "/")
-	socket, shared.relays, err = startBare(l, "bare-shared", l.path("echo.sock"))
-	shared.dial = (&pipeline{address: socket}).dial
-	return overHTTP, shared, err
+	return floor, nil
 }

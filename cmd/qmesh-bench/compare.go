@@ -16,12 +16,13 @@ const settle = 3 * time.Second
 // paths are those under test. One that is not to be had is nil.
 type paths struct {
 	direct, quic, tcp, goClient, across, frpQUIC, frpTLS, nats *path
-	bareHTTP, bareShared                                       *path
+	floor                                                      map[string]*path // by the kind of its relays
 	idleSidecar                                                *process
 }
 
 func (p *paths) all() []*path {
-	return present(p.direct, p.quic, p.tcp, p.goClient, p.across, p.frpQUIC, p.frpTLS, p.nats, p.bareHTTP, p.bareShared)
+	return present(p.direct, p.quic, p.tcp, p.goClient, p.across, p.frpQUIC, p.frpTLS, p.nats,
+		p.floor[bareHTTP], p.floor[sealedHTTP], p.floor[bareShared], p.floor[sealedShared])
 }
 
 func present(paths ...*path) []*path {
@@ -64,7 +65,7 @@ func startPaths(l *lab) (p paths, err error) {
 	} else if p.across, err = startCluster(l, "qmesh HTTP, 2 brokers"); err != nil {
 		return p, err
 	}
-	if p.bareHTTP, p.bareShared, err = startFloor(l); err != nil {
+	if p.floor, err = startFloor(l); err != nil {
 		return p, err
 	}
 	p.nats, err = startNATS(l, "NATS")
@@ -119,10 +120,14 @@ func compare(l *lab) error {
 	measured[0].ratio("Across two brokers: rate against one", rate, slices.Max, p.across, p.quic)
 	measured[1].ratio("HTTP, 1 caller: p50 against frp's better", p50, slices.Min, p.quic, p.frpQUIC, p.frpTLS)
 	measured[1].ratio("Go client, 1 caller: p50 against NATS", p50, slices.Min, p.goClient, p.nats)
-	measured[0].ratio("Floor, HTTP, 64 callers: rate against frp's better", rate, slices.Max, p.bareHTTP, p.frpQUIC, p.frpTLS)
-	measured[0].ratio("Floor, shared, 64 callers: rate against NATS", rate, slices.Max, p.bareShared, p.nats)
-	measured[1].ratio("Floor, HTTP, 1 caller: p50 against frp's better", p50, slices.Min, p.bareHTTP, p.frpQUIC, p.frpTLS)
-	measured[1].ratio("Floor, shared, 1 caller: p50 against NATS", p50, slices.Min, p.bareShared, p.nats)
+	for _, kind := range []string{bareHTTP, sealedHTTP} {
+		measured[0].ratio(kind+", 64 callers: rate against frp's better", rate, slices.Max, p.floor[kind], p.frpQUIC, p.frpTLS)
+		measured[1].ratio(kind+", 1 caller: p50 against frp's better", p50, slices.Min, p.floor[kind], p.frpQUIC, p.frpTLS)
+	}
+	for _, kind := range []string{bareShared, sealedShared} {
+		measured[0].ratio(kind+", 64 callers: rate against NATS", rate, slices.Max, p.floor[kind], p.nats)
+		measured[1].ratio(kind+", 1 caller: p50 against NATS", p50, slices.Min, p.floor[kind], p.nats)
+	}
 	measured[0].ratio("HTTP, 64 callers: memory against frp over QUIC", resident, slices.Min, p.quic, p.frpQUIC)
 	measured[0].ratio("HTTP, 64 callers: memory against frp over TLS", resident, slices.Min, p.quic, p.frpTLS)
 	measured[2].ratio("1 MiB over QUIC: rate against frp over QUIC", rate, slices.Max, p.quic, p.frpQUIC)

@@ -44,8 +44,8 @@ func run(ctx context.Context) (err error) {
 	}
 	var o options
 	flag.StringVar(&o.bin, "bin", "../../bin", "the folder with qmesh's binaries")
-	flag.IntVar(&o.runs, "runs", 5, "how often each case runs")
-	flag.DurationVar(&o.length, "length", 2*time.Second, "how long one run lasts")
+	flag.IntVar(&o.runs, "runs", 7, "how often each case runs")
+	flag.DurationVar(&o.length, "length", time.Second, "how long one run lasts")
 	flag.StringVar(&o.only, "only", "", "only the work whose name has this text; \"long\" for the long paths, \"fleet\" for the fleet alone, and \"return\" for its first half")
 	flag.StringVar(&o.paths, "paths", "", "only the paths whose name matches this regular expression")
 	flag.IntVar(&o.machines, "machines", 10_000, "the size of the fleet; 0 leaves it out")
