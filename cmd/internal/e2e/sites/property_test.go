@@ -99,8 +99,12 @@ func (w *world) join(name string) {
 	meshtest.Must(w.t, err)
 	var listening sync.WaitGroup
 	w.t.Cleanup(func() { _ = events.Body.Close(); listening.Wait() })
+	lines := bufio.NewScanner(events.Body)
+	if !lines.Scan() { // only an app that has its first event is promised every later change
+		w.t.Fatalf("the events of %s end before the first: %v", name, lines.Err())
+	}
 	listening.Go(func() {
-		for lines := bufio.NewScanner(events.Body); lines.Scan(); {
+		for lines.Scan() {
 			var event localapi.DeviceEvent
 			if json.Unmarshal([]byte(strings.TrimPrefix(lines.Text(), "data: ")), &event) == nil && event.Machine != "" && event.Machine != name {
 				m.mu.Lock()
