@@ -32,7 +32,6 @@ type Pull struct {
 	// Guarded by the lock of pulledRequests.
 	waiting  *list.Element // set while it is in the queue
 	queued   time.Time
-	listed   bool // under its ID
 	taken    bool
 	settled  bool
 	withdraw func()

@@ -21,12 +21,12 @@ func (r *pulledRequests) add(p *Pull) error {
 	if r.byID == nil {
 		r.byID = make(map[string]*Pull)
 	}
-	r.byID[p.id], p.listed = p, true
+	r.byID[p.id] = p
 	return nil
 }
 
 func (r *pulledRequests) remove(p *Pull) {
-	if p.listed {
+	if r.byID[p.id] == p { // one that was refused for its ID leaves the holder alone
 		delete(r.byID, p.id)
 	}
 }
